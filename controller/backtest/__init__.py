@@ -1,0 +1,1 @@
+"""The daemon's core against the emulator's plant, with no sockets."""

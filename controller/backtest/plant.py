@@ -1,0 +1,31 @@
+"""Turn a config into the emulator's plant."""
+
+from controller.config import Config
+from sim.bms import CoulombBms, PaperBms
+from sim.plant import Frequency, Plant, PlantSpec
+from sim.sensors import FIELD, IDEAL
+
+
+def build_plant(config: Config, start_s: float) -> Plant:
+    battery, emulator = config.battery, config.emulator
+    spec = PlantSpec(
+        power_mw=battery.power_mw,
+        energy_mwh=battery.energy_mwh,
+        charge_efficiency=battery.charge_efficiency,
+        discharge_efficiency=battery.discharge_efficiency,
+        soc=emulator.soc,
+        error=emulator.error,
+        bms=CoulombBms(emulator.current_offset)
+        if emulator.bms == "coulomb"
+        else PaperBms(
+            emulator.bias, emulator.noise, emulator.error_bound, battery.knee_low, battery.knee_high
+        ),
+        sensors=FIELD if emulator.sensors == "field" else IDEAL,
+        droop=config.market.fcr.droop,
+        reserve_load=config.market.fcr.mean_activation,
+    )
+    return Plant(spec, start_s, config.seed, _frequency(config))
+
+
+def _frequency(config: Config) -> Frequency | None:
+    return None

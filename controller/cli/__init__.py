@@ -1,0 +1,42 @@
+"""The `truesoc` command. One module per subcommand parses, calls and prints.
+
+Modules import their heavy parts inside the command, so that `--help` is quick and the daemon stays small.
+"""
+
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from controller.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Uncertainty-aware FCR and day-ahead control for LFP grid batteries.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"truesoc {metadata.version('truesoc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", is_eager=True, callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="truesoc")
+    except (InputError, RunError) as error:
+        print(f"truesoc: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,125 @@
+"""The `[market]` section and its products."""
+
+from datetime import time
+from typing import Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator, model_validator
+
+from controller.config.section import Section
+from drivers.droop import Droop
+
+
+class FcrRules(Section):
+    """Frequency containment reserve."""
+
+    enabled: bool = Field(True, description="Bid in this market.")
+    gate: time = Field(time(8), description="Gate closure, in local time on the day before delivery.")
+    results: time = Field(time(8, 30), description="When prices and awards are known, on that day.")
+    block_hours: Literal[1, 2, 3, 4, 6, 8, 12, 24] = Field(4, description="Length of a product block.")
+    min_mw: float = Field(1.0, ge=0, description="Smallest bid.")
+    step_mw: float = Field(1.0, ge=0, description="Bids are multiples of this; 0 is continuous.")
+    power_ratio: float = Field(1.25, ge=1, description="Rated power is at least this times the reserve.")
+    sustain_minutes: float = Field(15.0, gt=0, description="A full activation must last this long, each way.")
+    mean_activation: float = Field(0.1, ge=0, le=1, description="Share of the reserve counted as throughput.")
+    activation: bool = Field(True, description="Whether activation moves energy.")
+    nominal_hz: float = Field(50.0, gt=0, description="Grid frequency with no activation.")
+    deadband_hz: float = Field(0.01, ge=0, description="No activation within this deviation.")
+    full_hz: float = Field(0.2, gt=0, description="Full activation at this deviation.")
+    alert_levels: tuple[tuple[float, float], ...] = Field(
+        ((0.05, 900.0), (0.1, 300.0), (0.2, 0.0)),
+        min_length=1,
+        description="Alert state begins beyond a deviation for a time, as [Hz, seconds] pairs.",
+    )
+    recovery_minutes: float = Field(120.0, ge=0, description="Time to restore the SOC after alert state.")
+
+    @model_validator(mode="after")
+    def _deadband_inside(self) -> Self:
+        if self.deadband_hz >= self.full_hz:
+            raise ValueError("deadband_hz must be below full_hz")
+        return self
+
+    @property
+    def droop(self) -> Droop:
+        return Droop(self.nominal_hz, self.deadband_hz, self.full_hz)
+
+
+class DayAheadRules(Section):
+    """The day-ahead auction."""
+
+    enabled: bool = Field(True, description="Bid in this market.")
+    gate: time = Field(time(12), description="Gate closure, in local time on the day before delivery.")
+    results: time = Field(time(13), description="When prices and awards are known, on that day.")
+    step_mw: float = Field(0.1, ge=0, description="Bids are multiples of this; 0 is continuous.")
+    min_price_eur_mwh: float = Field(-600.0, description="The exchange's lowest limit price.")
+    max_price_eur_mwh: float = Field(4000.0, description="The exchange's highest limit price.")
+    limit_tolerance_eur_mwh: float | None = Field(
+        None,
+        ge=0,
+        description="Limit prices lie this much on the bad side of the expected price, intraday too. "
+        "Unset: at the exchange's limits, because half a cycle would endanger the reserve.",
+    )
+
+
+class IntradayRules(Section):
+    """Restoration of the SOC by intraday orders."""
+
+    enabled: bool = Field(True, description="Trade back the energy that activation moved.")
+    lead_minutes: int = Field(30, ge=1, description="An order is placed this long before delivery.")
+    step_mw: float = Field(0.1, ge=0, description="Orders are multiples of this; 0 is continuous.")
+    spread_eur_mwh: float = Field(10.0, ge=0, description="Orders settle at spot plus or minus this.")
+    room_mwh_per_mw: float = Field(
+        0.12, ge=0, description="Energy kept free each way, per MW of FCR, for activation not yet restored."
+    )
+    power_share: float = Field(
+        0.05, ge=0, description="Power kept out of day-ahead bids for restoration, per MW of FCR."
+    )
+
+
+class MarketConfig(Section):
+    """Market rules. Check them against the site's own prequalification."""
+
+    timezone: str = Field("Europe/Berlin", description="The calendar of delivery days and gates.")
+    step_minutes: Literal[15, 30, 60] = Field(15, description="Length of a day-ahead unit and a plan step.")
+    lead_minutes: int = Field(60, ge=0, le=360, description="Bids are published this long before a gate.")
+    results_grace_minutes: int = Field(
+        90, ge=0, description="Prices or awards this much later than `results` raise an alarm."
+    )
+    awards: Literal["accept", "external"] = Field(
+        "external", description="`external`: awards come from the trader. `accept`: every bid wins at once."
+    )
+    foresight: Literal["forecast", "perfect"] = Field(
+        "forecast", description="`perfect` lets the planner see prices before they are published."
+    )
+    imbalance_markup: float = Field(
+        0.3, ge=0, description="Imbalance settles at spot, worsened by this share of its absolute value."
+    )
+    fcr: FcrRules = FcrRules()
+    day_ahead: DayAheadRules = DayAheadRules()
+    intraday: IntradayRules = IntradayRules()
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError("not a known time zone; use a name such as Europe/Berlin") from None
+        return name
+
+    @model_validator(mode="after")
+    def _results_follow_gates(self) -> Self:
+        for name, rules in (("fcr", self.fcr), ("day_ahead", self.day_ahead)):
+            if rules.gate.tzinfo or rules.results.tzinfo:
+                raise ValueError(f"{name}.gate and {name}.results are local times and take no offset")
+            if rules.results < rules.gate:
+                raise ValueError(f"{name}.results must not be before {name}.gate")
+        return self
+
+    @property
+    def step_s(self) -> int:
+        return self.step_minutes * 60
+
+    @property
+    def step_h(self) -> float:
+        return self.step_minutes / 60

@@ -1,0 +1,56 @@
+"""The whole config, and the presets that fill it."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from controller.config.control import BatteryConfig, ControlConfig, MarginConfig, PlannerConfig
+from controller.config.emulator import EmulatorConfig
+from controller.config.market import MarketConfig
+from controller.config.prices import PricesConfig
+from controller.config.section import Section
+from controller.config.service import HttpConfig
+from drivers.settings import DeviceSettings
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "de": {},
+    # The case study of Brändle and Hug, with the readings that docs/method.md lists.
+    "paper": {
+        "battery": {"charge_efficiency": 0.99, "discharge_efficiency": 0.99},
+        "margin": {"policy": "aware", "initial": 0.0},
+        "prices": {"fcr_source": "constant"},
+        "market": {
+            "timezone": "Etc/GMT-1",
+            "step_minutes": 60,
+            "lead_minutes": 0,
+            "foresight": "perfect",
+            "fcr": {"min_mw": 0, "step_mw": 0, "power_ratio": 1, "sustain_minutes": 30, "activation": False},
+            "day_ahead": {"step_mw": 0},
+            "intraday": {"enabled": False},
+        },
+    },
+}
+
+
+class Config(Section):
+    """General settings."""
+
+    preset: Literal["de", "paper"] = Field("de", description="Supplies every key that is not set.")
+    state_dir: Path = Field(Path("state"), description="Holds the store, the bid files and the price cache.")
+    seed: int = Field(0, ge=0, description="Seeds the emulator and synthetic prices.")
+    battery: BatteryConfig = BatteryConfig()
+    device: DeviceSettings = DeviceSettings()
+    control: ControlConfig = ControlConfig()
+    margin: MarginConfig = MarginConfig()
+    planner: PlannerConfig = PlannerConfig()
+    prices: PricesConfig = PricesConfig()
+    market: MarketConfig = MarketConfig()
+    http: HttpConfig = HttpConfig()
+    emulator: EmulatorConfig = EmulatorConfig()
+
+    @model_validator(mode="after")
+    def _commands_outlive_a_tick(self) -> Self:
+        if self.device.revert_seconds < 2 * self.control.tick_seconds:
+            raise ValueError("device.revert_seconds must be at least twice control.tick_seconds")
+        return self

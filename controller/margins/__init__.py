@@ -1,0 +1,1 @@
+"""How far the true SOC may lie from the reported one. One policy per file."""

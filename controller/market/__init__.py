@@ -1,0 +1,1 @@
+"""Calendar, bids, awards, forecasts and settlement."""

@@ -1,0 +1,1 @@
+"""Prices from files, from online sources and from a seeded generator."""

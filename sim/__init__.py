@@ -1,0 +1,1 @@
+"""An emulated LFP battery whose true SOC is known."""
