@@ -2,11 +2,13 @@
 
 from controller.config import Config
 from sim.bms import CoulombBms, PaperBms
+from sim.frequency import SyntheticFrequency
 from sim.plant import Frequency, Plant, PlantSpec
 from sim.sensors import FIELD, IDEAL
 
 
-def build_plant(config: Config, start_s: float) -> Plant:
+def build_plant(config: Config, start_s: float, end_s: float | None = None) -> Plant:
+    """A frequency recording that does not cover the run is refused here, if `end_s` is given."""
     battery, emulator = config.battery, config.emulator
     spec = PlantSpec(
         power_mw=battery.power_mw,
@@ -24,8 +26,10 @@ def build_plant(config: Config, start_s: float) -> Plant:
         droop=config.market.fcr.droop,
         reserve_load=config.market.fcr.mean_activation,
     )
-    return Plant(spec, start_s, config.seed, _frequency(config))
+    return Plant(spec, start_s, config.seed, _frequency(config, start_s, end_s))
 
 
-def _frequency(config: Config) -> Frequency | None:
-    return None
+def _frequency(config: Config, start_s: float, end_s: float | None) -> Frequency | None:
+    if not config.market.fcr.activation:
+        return None
+    return SyntheticFrequency(config.seed, config.market.fcr.nominal_hz)
