@@ -1,5 +1,6 @@
 """Grid frequency, second by second: from a seeded generator or from a recording."""
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -63,24 +64,20 @@ class SyntheticFrequency:
         return values + self.nominal_hz
 
 
-class OutsideRecordingError(LookupError):
-    """The plant ran to an instant that the recording does not have."""
-
-
 class RecordedFrequency:
-    """One value for each second from `start_s`, with no gaps."""
+    """One value for each second from `start_s`. Asked for any other, it raises `outside(instant_s)`."""
 
-    def __init__(self, start_s: int, values_hz: Floats) -> None:
+    def __init__(
+        self, start_s: int, values_hz: Floats, outside: Callable[[int], Exception] = IndexError
+    ) -> None:
         self.start_s = start_s
         self.end_s = start_s + len(values_hz)
+        self._outside = outside
         # A run that ends with the recording takes one last reading at its final instant.
         self._values_hz = np.append(values_hz, values_hz[-1])
         self._values_hz.flags.writeable = False
 
     def window(self, start_s: int, seconds: int) -> Floats:
         if start_s < self.start_s or start_s + seconds > self.end_s + 1:
-            raise self.outside(start_s)
+            raise self._outside(start_s)
         return self._values_hz[start_s - self.start_s : start_s - self.start_s + seconds]
-
-    def outside(self, start_s: int) -> Exception:
-        return OutsideRecordingError(f"the frequency recording does not cover Unix time {start_s}")

@@ -1,5 +1,6 @@
 """Turn a config into the emulator's plant."""
 
+from controller.backtest.frequency_file import read_frequency
 from controller.config import Config
 from sim.bms import CoulombBms, PaperBms
 from sim.frequency import SyntheticFrequency
@@ -32,4 +33,6 @@ def build_plant(config: Config, start_s: float, end_s: float | None = None) -> P
 def _frequency(config: Config, start_s: float, end_s: float | None) -> Frequency | None:
     if not config.market.fcr.activation:
         return None
+    if config.emulator.frequency_file:
+        return read_frequency(config.emulator.frequency_file, config.market, start_s, end_s)
     return SyntheticFrequency(config.seed, config.market.fcr.nominal_hz)

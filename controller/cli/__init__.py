@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from controller.cli import prices
 from controller.errors import InputError, RunError
 
 app = typer.Typer(
@@ -17,6 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.add_typer(prices.app, name="prices")
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,0 +1,161 @@
+"""What Energy-Charts, ENTSO-E and regelleistung.net each want to be asked, and how they answer."""
+
+import asyncio
+import logging
+import os
+import re
+from abc import ABC, abstractmethod
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+
+from controller.config import Config, with_overrides
+from controller.errors import InputError
+from controller.market.series import PriceSeries
+from controller.prices.content import FormatError, NoDataError, naming
+from controller.prices.days import local_s
+from controller.prices.entsoe_xml import RejectedError
+from controller.prices.files import parse_prices
+from controller.prices.http import FetchError, Http, RefusedError
+from controller.prices.table import BERLIN
+from controller.prices.zones import DEFAULT_ZONE, EIC, FCR_ZONES, zone_named
+
+log = logging.getLogger(__name__)
+
+
+class Api(ABC):
+    """Days are the auctions' delivery days, which follow Central European time in every zone."""
+
+    name: str
+    days_per_request: int
+    fcr = False
+    refusal_mend = "check prices.zone"
+
+    def __init__(self, config: Config, url: str) -> None:
+        self.zone = zone_named(config.prices.zone or DEFAULT_ZONE)
+        self.http = Http(url, config.prices.timeout_seconds)
+        self._config = with_overrides(config, {"prices.zone": self.zone})
+
+    @abstractmethod
+    async def _get(self, first: date, last: date) -> tuple[int, bytes]: ...
+
+    async def fetch(self, first: date, last: date) -> PriceSeries:
+        """Prices as published, both days included. Empty if there are none yet."""
+        status, body = await self._get(first, last)
+        if status in (204, 404):
+            return PriceSeries.of()
+        if status in (401, 403, 422):
+            raise RefusedError(
+                f"{self.http.host} refused the request with HTTP {status}; {self.refusal_mend}"
+            )
+        try:
+            found = await asyncio.to_thread(parse_prices, body, self._config, self.fcr)
+        except RejectedError as error:
+            if re.search("authenticat|unauthori|token", str(error), re.IGNORECASE):
+                raise RefusedError(f"{error}; {self.refusal_mend}") from None
+            raise FetchError(str(error)) from None
+        except FormatError as error:
+            if isinstance(error, NoDataError) and body and status in (200, 400):
+                return PriceSeries.of()
+            if status == 200:
+                raise FetchError(f"the reply of {self.http.host} is unusable: {error}") from None
+        if status != 200:
+            key = f"prices.{self.name.replace('-', '_')}_url"
+            raise FetchError(f"{self.http.host} answered HTTP {status}; check {key}")
+        for warning in found.warnings:
+            log.warning("%s: %s", self.name, warning)
+        return found.series
+
+
+class EnergyCharts(Api):
+    name = "energy-charts"
+    days_per_request = 366
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config, config.prices.energy_charts_url)
+
+    async def _get(self, first: date, last: date) -> tuple[int, bytes]:
+        # Its dates are local, so a zone with another clock needs a day more on each side.
+        spare = timedelta(days=self.zone in ("BG", "EE", "FI", "GR", "LT", "LV", "PT", "RO"))
+        return await self.http.get({"bzn": self.zone, "start": str(first - spare), "end": str(last + spare)})
+
+
+class Entsoe(Api):
+    name = "entsoe"
+    days_per_request = 31
+    """A page holds 100 series and a day has at most three, so no request needs a second page."""
+    refusal_mend = "check the token in prices.entsoe_token_file"
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config, config.prices.entsoe_url)
+        self._domain = EIC.get(self.zone, self.zone)
+        if not re.fullmatch(r"\d\dY[\w-]{13}", self._domain):
+            raise InputError(
+                f"prices.zone = {self.zone!r}: give one of {', '.join(EIC)}, or the zone's EIC code"
+            )
+        self._token = _read_token(config.prices.entsoe_token_file)
+
+    async def _get(self, first: date, last: date) -> tuple[int, bytes]:
+        start, end = (
+            datetime.fromtimestamp(instant_s, UTC).strftime("%Y%m%d%H%M")
+            for instant_s in (local_s(first, 0, BERLIN), local_s(last, 24, BERLIN))
+        )
+        query = {
+            "securityToken": self._token,
+            "documentType": "A44",
+            "in_Domain": self._domain,
+            "out_Domain": self._domain,
+            "periodStart": start,
+            "periodEnd": end,
+            "contract_MarketAgreement.type": "A01",
+        }
+        if self.zone in ("DE-LU", "AT"):  # Only these have a second auction.
+            query["classificationSequence_AttributeInstanceComponent.position"] = "1"
+        status, body = await self.http.get(query)
+        # A refusal may quote the request, and its text ends up in a message.
+        return status, body.replace(self._token.encode(), b"***")
+
+
+class Regelleistung(Api):
+    name = "regelleistung"
+    days_per_request = 1
+    fcr = True
+    refusal_mend = "check prices.regelleistung_url"
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config, config.prices.regelleistung_url)
+        if self.zone not in FCR_ZONES:
+            raise InputError(
+                f"regelleistung.net has no FCR prices for {self.zone}; set prices.fcr_source to file or constant"
+            )
+
+    async def _get(self, first: date, last: date) -> tuple[int, bytes]:
+        query = {"date": str(first), "exportFormat": "xlsx", "market": "CAPACITY", "productTypes": "FCR"}
+        return await self.http.get(query)
+
+
+APIS: dict[str, type[EnergyCharts | Entsoe | Regelleistung]] = {
+    "energy-charts": EnergyCharts,
+    "entsoe": Entsoe,
+    "regelleistung": Regelleistung,
+}
+
+
+def _read_token(file: Path | None) -> str:
+    if file is None:
+        folder = os.environ.get("CREDENTIALS_DIRECTORY")
+        file = Path(folder, "entsoe-token") if folder else None
+        if file is None or not file.exists():
+            raise InputError(
+                "ENTSO-E needs a token: put it in a file and set prices.entsoe_token_file, "
+                "or give the service the systemd credential entsoe-token"
+            )
+    elif not file.exists():
+        # The path is not shown, in case it is the token itself.
+        raise InputError(
+            "prices.entsoe_token_file must name a file that holds the token, but there is no such file"
+        )
+    with naming(file), file.open("rb") as stream:
+        token = stream.read(1024).decode("utf-8-sig", "replace").strip()
+    if not re.fullmatch(r"[\w.~-]{4,200}", token, re.ASCII):
+        raise InputError(f"{file} must hold the ENTSO-E token and nothing else, as UTF-8")
+    return token

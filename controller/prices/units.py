@@ -1,0 +1,46 @@
+"""The unit that a heading states."""
+
+import re
+from enum import Enum
+
+from controller.prices.content import FormatError, quoted
+
+_OTHER_CURRENCY = r"\b(usd|gbp|chf|dkk|sek|nok|pln|czk|huf|ron|bgn|uah|kr|øre|öre|rp)\b|[$£]|\bp/kwh"
+
+
+class Unit(Enum):
+    EUR_MWH = "EUR/MWh"
+    EUR_KWH = "EUR/kWh"
+    CENT_KWH = "ct/kWh"
+    EUR_MW_BLOCK = "EUR/MW per block"
+    EUR_MW_HOUR = "EUR/MW/h"
+
+    @property
+    def is_fcr(self) -> bool:
+        return self in (Unit.EUR_MW_BLOCK, Unit.EUR_MW_HOUR)
+
+    @property
+    def factor(self) -> float:
+        return {Unit.EUR_KWH: 1000, Unit.CENT_KWH: 10}.get(self, 1)
+
+
+def other_currency(text: str) -> bool:
+    return bool(re.search(_OTHER_CURRENCY, text.lower().replace("_", " ")))
+
+
+def unit_in(text: str) -> Unit | None:
+    if other_currency(text):
+        raise FormatError(f"{quoted(text)} is not in euros; convert the prices to EUR")
+    plain = " ".join(re.findall(r"[a-z]+|\d+|¢", text.lower()))
+    cents = re.search(r"\b(c|ct|cts|(euro?)?cents?)\b|¢", plain)
+    if re.search(r"kwh\b", plain):
+        return Unit.CENT_KWH if cents else Unit.EUR_KWH
+    if re.search(r"\bkw\b|\bgwh?\b", plain) or (cents and "mw" in plain):
+        raise FormatError(f"{quoted(text)} is not a known unit; use {', '.join(unit.value for unit in Unit)}")
+    if re.search(r"mwh\b", plain):
+        return Unit.EUR_MWH
+    if re.search(
+        r"\bmw (and |und |per |pro |je )?(h|hr|hour|stunde)\b|\b(per hour|pro stunde|je stunde)\b", plain
+    ):
+        return Unit.EUR_MW_HOUR
+    return Unit.EUR_MW_BLOCK if re.search(r"\bmw\b|\bblock\b", plain) else None
