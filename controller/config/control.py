@@ -67,6 +67,9 @@ class PlannerConfig(Section):
     deadline_seconds: float = Field(
         30.0, gt=0, description="After this long a solve returns the best checked plan that it has."
     )
+    max_age_hours: float = Field(
+        6.0, gt=1, description="An older plan gives way to a simple rule that keeps the commitments."
+    )
     imbalance_penalty_eur_mwh: float = Field(1e4, gt=0, description="Steers the plan; is never billed.")
     shortfall_penalty_eur_mw_h: float = Field(1e5, gt=0, description="Steers the plan; is never billed.")
 

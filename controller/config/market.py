@@ -94,6 +94,9 @@ class MarketConfig(Section):
     imbalance_markup: float = Field(
         0.3, ge=0, description="Imbalance settles at spot, worsened by this share of its absolute value."
     )
+    planned_imbalance: bool = Field(
+        False, description="Let the setpoint leave the traded schedule to keep the SOC in the FCR window."
+    )
     fcr: FcrRules = FcrRules()
     day_ahead: DayAheadRules = DayAheadRules()
     intraday: IntradayRules = IntradayRules()

@@ -25,6 +25,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "step_minutes": 60,
             "lead_minutes": 0,
             "foresight": "perfect",
+            "planned_imbalance": True,
             "fcr": {"min_mw": 0, "step_mw": 0, "power_ratio": 1, "sustain_minutes": 30, "activation": False},
             "day_ahead": {"step_mw": 0},
             "intraday": {"enabled": False},

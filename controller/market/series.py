@@ -60,7 +60,7 @@ class PriceSeries:
 
         def integral(rate: Floats) -> Floats:
             before = np.concatenate([[0.0], np.cumsum(rate * lengths_s)])
-            return np.diff(before[last] + rate[last] * into_s)
+            return np.asarray(np.diff(before[last] + rate[last] * into_s))
 
         covered = integral(np.ones(len(part))) == step_s
         return np.where(covered, np.round(integral(part.prices) / step_s, 8), np.nan)

@@ -1,0 +1,133 @@
+"""Which auctions are open, which are due, and the bids for them. Each auction is bid once at most."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import date, timedelta
+from functools import lru_cache
+from itertools import pairwise
+
+from controller.config import Config
+from controller.market.calendar import Auction, Calendar, Product
+from controller.market.ledger import Bid, Ledger
+from controller.market.series import Floats
+from controller.times import DAY_S, HOUR_S
+
+INTRADAY_GATE_S = 300
+"""Intraday trading ends this long before delivery."""
+KEEP_AUCTIONS = 64
+DIGITS = 6
+
+
+class Desk:
+    def __init__(
+        self, config: Config, first_start_s: float, bids: Iterable[Bid] = (), done: Iterable[str] = ()
+    ) -> None:
+        self._config, self._market = config, config.market
+        self.calendar = Calendar(config.market)
+        self.ledger = Ledger(bids)
+        self.first_start_s = first_start_s
+        self.done = list(done)
+        """Auctions that have had their bids, even if that was none."""
+        self._auctions = lru_cache(maxsize=16)(self._auctions_of)
+
+    def _auctions_of(self, day: date) -> list[Auction]:
+        enabled = {Product.FCR: self._market.fcr.enabled, Product.DAY_AHEAD: self._market.day_ahead.enabled}
+        return [self.calendar.auction(product, day) for product in enabled if enabled[product]]
+
+    def _undone(self, now_s: float, seconds: float) -> list[Auction]:
+        days = self.calendar.days(now_s, now_s + seconds)
+        return [auction for day in days for auction in self._auctions(day) if auction.id not in self.done]
+
+    def open(self, now_s: float, seconds: float = 3 * DAY_S) -> list[Auction]:
+        """The auctions that can still be bid, for delivery within the given time."""
+        # The stand-in for the trader takes late bids at the first start, so that a trial has something to show.
+        lenient_s = self.first_start_s if self._market.awards == "accept" else -1
+        return [a for a in self._undone(now_s, seconds) if now_s < a.gate_s or a.gate_s <= lenient_s]
+
+    def due(self, now_s: float) -> list[Auction]:
+        return [auction for auction in self.open(now_s) if auction.due_s <= now_s]
+
+    def missed(self, now_s: float) -> list[Auction]:
+        """Gates that closed with no bid since the first start, and whose delivery day is not over."""
+        return [a for a in self._undone(now_s, 2 * DAY_S) if self.first_start_s < a.gate_s <= now_s]
+
+    def next_auction(self, now_s: float) -> Auction | None:
+        tomorrow = self.calendar.day_of(now_s) + timedelta(1)
+        coming = [
+            a for day in (tomorrow, tomorrow + timedelta(1)) for a in self._auctions(day) if a.gate_s > now_s
+        ]
+        return min(coming, key=lambda auction: auction.gate_s, default=None)
+
+    def overdue(self, now_s: float) -> list[Bid]:
+        """Bids whose result should be in, until a day after their delivery."""
+        grace_s = 60 * self._market.results_grace_minutes
+        pending = self.ledger.pending.values()
+        return [
+            bid for bid in pending if min(bid.results_s + grace_s, bid.start_s) <= now_s < bid.end_s + DAY_S
+        ]
+
+    def bid(self, auction: Auction, start_s: int, power_mw: Floats, price_eur_mwh: Floats) -> list[Bid]:
+        """Enter an auction with the part of a plan that falls on its day."""
+        step_s = self._market.step_s
+        if auction.product is Product.FCR:
+            edges_s: Iterable[int] = self.calendar.block_edges_s(auction.day)
+        else:
+            edges_s = range(auction.start_s, auction.end_s + 1, step_s)
+        bids = []
+        for first_s, end_s in pairwise(sorted({max(edge_s, start_s) for edge_s in edges_s})):
+            step = (first_s - start_s) // step_s
+            if size_mw := round(float(power_mw[step]), DIGITS):
+                bids.append(
+                    Bid(
+                        product=auction.product,
+                        start_s=first_s,
+                        end_s=end_s,
+                        power_mw=size_mw,
+                        limit_price=self._fcr_limit(end_s - first_s)
+                        if auction.product is Product.FCR
+                        else self._energy_limit(size_mw, float(price_eur_mwh[step])),
+                        gate_s=auction.gate_s,
+                        results_s=auction.results_s,
+                    )
+                )
+        self.done = [*self.done[1 - KEEP_AUCTIONS :], auction.id]
+        return self._place(bids)
+
+    def order(self, start_s: int, power_mw: float, price_eur_mwh: float) -> list[Bid]:
+        """Place an intraday order for one step."""
+        order = Bid(
+            product=Product.INTRADAY,
+            start_s=start_s,
+            end_s=start_s + self._market.step_s,
+            power_mw=round(power_mw, DIGITS),
+            limit_price=self._energy_limit(power_mw, price_eur_mwh),
+            gate_s=start_s - INTRADAY_GATE_S,
+            results_s=start_s - INTRADAY_GATE_S,
+        )
+        return self._place([order])
+
+    def withdraw(self, bids: Iterable[Bid]) -> None:
+        """Take back bids that nobody has seen, and reopen their auction."""
+        for bid in bids:
+            self.ledger.remove(bid)
+            auction_id = f"{bid.product}-{self.calendar.day_of(bid.start_s)}"
+            self.done = [done for done in self.done if done != auction_id]
+
+    def _place(self, bids: list[Bid]) -> list[Bid]:
+        bids = [bid for bid in bids if bid.id not in self.ledger.bids]
+        if self._market.awards == "accept":
+            bids = [replace(bid, awarded_mw=bid.power_mw) for bid in bids]
+        self.ledger.record(bids)
+        return bids
+
+    def _fcr_limit(self, seconds: int) -> float:
+        """The auction pays as cleared, so the honest limit is the wear that a MW causes."""
+        return round(
+            self._config.battery.wear_eur_mwh * self._market.fcr.mean_activation * seconds / HOUR_S, 2
+        )
+
+    def _energy_limit(self, power_mw: float, expected_eur_mwh: float) -> float:
+        rules = self._market.day_ahead
+        tolerance = float("inf") if rules.limit_tolerance_eur_mwh is None else rules.limit_tolerance_eur_mwh
+        limit = expected_eur_mwh - tolerance if power_mw > 0 else expected_eur_mwh + tolerance
+        return round(min(rules.max_price_eur_mwh, max(rules.min_price_eur_mwh, limit)), 2)

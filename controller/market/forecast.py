@@ -1,0 +1,102 @@
+"""Prices as they can be known at a given time: what is published, and a forecast for the rest.
+
+Every decision gets its prices here, so this is the one place that keeps the future from leaking.
+"""
+
+from datetime import date
+
+import numpy as np
+
+from controller.config import Config
+from controller.market.calendar import Calendar, Product
+from controller.market.series import Floats, Prices, PriceSeries
+from controller.times import DAY_S
+
+HISTORY_DAYS = 21
+HALF_LIFE_DAYS = {Product.DAY_AHEAD: 6.0, Product.FCR: 3.0}
+OTHER_KIND_OF_DAY = 0.3
+"""The weight of a working day in a weekend's forecast, and the other way round."""
+
+
+class PriceView:
+    def __init__(self, config: Config, prices: Prices) -> None:
+        self.prices = prices
+        self._market = config.market
+        self._calendar = Calendar(config.market)
+        self._series = {Product.DAY_AHEAD: prices.day_ahead_eur_mwh, Product.FCR: prices.fcr_eur_mw_h}
+        self._users = {Product.DAY_AHEAD: prices.forecast_eur_mwh, Product.FCR: prices.fcr_forecast_eur_mw_h}
+        self._priors = {
+            Product.DAY_AHEAD: config.prices.prior_eur_mwh,
+            Product.FCR: config.prices.fcr_eur_mw_h,
+        }
+        self._span_steps = (config.planner.horizon_hours + 26) * 3600 // config.market.step_s
+        self._cache: dict[Product, tuple[tuple[date, int], Floats]] = {}
+
+    def expected(self, product: Product, now_s: float, start_s: int, steps: int) -> Floats:
+        """A price for every step of a horizon that starts today: EUR/MWh, or EUR/MW/h for FCR."""
+        today = self._calendar.day_of(now_s)
+        midnight_s = self._calendar.instant_s(today)
+        known_until_s = midnight_s + self._span_steps * self._market.step_s
+        if self._market.foresight != "perfect":
+            known_until_s = self._calendar.published_until_s(product, now_s)
+        if self._cache.get(product, (None,))[0] != (today, known_until_s):
+            self._cache[product] = (today, known_until_s), self._fill(product, midnight_s, known_until_s)
+        first = (start_s - midnight_s) // self._market.step_s
+        return self._cache[product][1][first : first + steps]
+
+    def cleared(self, product: Product, instant_s: float) -> float | None:
+        """The price of a delivery under way, which is long since published. None if we lack it."""
+        series = self._series[product]
+        if series is None:
+            return self._priors[product]
+        step_s = self._market.step_s
+        price = float(series.on_grid(int(instant_s) // step_s * step_s, step_s, 1)[0])
+        return None if np.isnan(price) else price
+
+    def stale(self, now_s: float) -> bool:
+        """Whether prices that should be out by now are missing, so that the forecast stands in."""
+        late_s = now_s - 60 * self._market.results_grace_minutes
+        return any(
+            series.gaps(int(now_s), max(self._calendar.published_until_s(product, late_s), int(now_s) + 1))
+            for product, series in self._series.items()
+            if series is not None
+        )
+
+    def _fill(self, product: Product, start_s: int, known_until_s: int) -> Floats:
+        step_s, steps, series = self._market.step_s, self._span_steps, self._series[product]
+        known = PriceSeries.of() if series is None else series.between(0, known_until_s)
+        prices = known.on_grid(start_s, step_s, steps)
+        if (users := self._users[product]) is not None:
+            prices = np.where(np.isnan(prices), users.on_grid(start_s, step_s, steps), prices)
+        if np.isnan(prices).any():
+            prices = np.where(np.isnan(prices), self._forecast(product, known, start_s), prices)
+        return prices
+
+    def _forecast(self, product: Product, known: PriceSeries, start_s: int) -> Floats:
+        """The mean price at each time of day, leaning on recent days and on days of the same kind."""
+        step_s = self._market.step_s
+        if not len(known):
+            return np.full(self._span_steps, self._priors[product])
+        # Counted back from the last price that we have, so that stale prices still give a daily shape.
+        past_steps = HISTORY_DAYS * DAY_S // step_s
+        past_s = int(known.ends_s[-1]) // step_s * step_s - past_steps * step_s
+        past = known.on_grid(past_s, step_s, past_steps)
+        age_days = np.arange(past_steps)[::-1] * step_s / DAY_S
+        recency = np.where(np.isnan(past), 0, 0.5 ** (age_days / HALF_LIFE_DAYS[product]))
+        past_slot, past_weekend = self._time_of_week(past_s, past_steps)
+        slot, weekend = self._time_of_week(start_s, self._span_steps)
+
+        slots, level = DAY_S // step_s, float(known.prices[-past_steps:].mean())
+        profiles = np.full((2, slots), level)
+        for kind, profile in enumerate(profiles):
+            weight = recency * np.where(past_weekend == kind, 1, OTHER_KIND_OF_DAY)
+            total = np.bincount(past_slot, weight, slots)
+            np.divide(
+                np.bincount(past_slot, weight * np.nan_to_num(past), slots), total, profile, where=total > 0
+            )
+        return np.asarray(profiles[weekend, slot])
+
+    def _time_of_week(self, start_s: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        day, second = np.divmod(self._calendar.wall_clock_s(start_s, steps), DAY_S)
+        weekday = (day + 3) % 7  # 1970 began on a Thursday.
+        return second // self._market.step_s, (weekday >= 5).astype(int)
