@@ -1,0 +1,86 @@
+"""The model with its visits chosen: an LP that re-solves in about a millisecond."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.market.series import Floats
+from controller.planning.inputs import Inputs, beside
+from controller.planning.model import INPUTS, TUBE_DECISIONS, Model
+from controller.planning.problem import HIGH, LOW, Mask, Tube, VisitRule, Visits
+from controller.planning.program import Program
+
+SecondsLeft = Callable[[], float]
+TOLERANCE_MW = 1e-7
+BINARY_EXCLUSION = ("charging", "charges_only", "discharges_only")
+DEVEX = 1
+
+
+@dataclass(frozen=True)
+class Solution:
+    visits: Visits
+    objective_eur: float
+    values: dict[str, Floats]
+    margin: Floats
+    unguarded: Mask
+    margin_price_eur: Floats
+    """What one more unit of margin in each step would cost."""
+    soc_price_eur: Floats
+    """What the plan would gain per unit of SOC, at points where a bound or a visit holds it."""
+
+
+class Linear:
+    def __init__(self, model: Model, rule: VisitRule | None) -> None:
+        self._rule = rule
+        self._program = Program(model, given=INPUTS + TUBE_DECISIONS, without=BINARY_EXCLUSION)
+        # Each of these saves set-up work that a re-solve of a few pivots would never earn back.
+        self._program.highs.setOptionValue("presolve", "off")
+        self._program.highs.setOptionValue("simplex_dual_edge_weight_strategy", DEVEX)
+        self.solves = 0
+
+    def load(self, inputs: Inputs, tube: Tube, seconds_left: SecondsLeft) -> None:
+        self.inputs, self.tube, self.seconds_left = inputs, tube, seconds_left
+        self._program.give(vars(inputs))
+
+    def forget(self) -> None:
+        """Drop the basis, after numerical trouble."""
+        self._program.highs.clearSolver()
+
+    def solve(
+        self,
+        visits: Visits,
+        to_beat_eur: float = -np.inf,
+        *,
+        unguarded: Mask | None = None,
+        charging: Mask | None = None,
+    ) -> Solution | None:
+        """The best plan with these visits, if it beats the given objective."""
+        inputs, program = self.inputs, self._program
+        tube = self.tube.widths(visits, self._rule.factor if self._rule else 1.0)
+        margin = np.maximum(tube, inputs.margin_floor)
+        if unguarded is None:
+            unguarded = inputs.exposed
+            if self._rule and inputs.locked_out:
+                unguarded = unguarded | (beside(visits, self._rule) & (inputs.fcr_min == 0))
+        decisions = visits == HIGH, visits == LOW, unguarded, tube, margin
+        program.give(dict(zip(TUBE_DECISIONS, decisions, strict=True)))
+
+        may_charge = np.ones(len(visits), bool) if charging is None else charging.copy()
+        may_discharge = np.ones(len(visits), bool) if charging is None else ~charging
+        while True:
+            program.cap("charge_mw", np.where(may_charge, np.inf, 0))
+            program.cap("discharge_mw", np.where(may_discharge, np.inf, 0))
+            self.solves += 1
+            objective_eur = program.solve(self.seconds_left(), to_beat_eur)
+            if objective_eur is None:
+                return None
+            values = program.values()
+            both = np.minimum(values["charge_mw"], values["discharge_mw"]) > TOLERANCE_MW
+            if not both.any():
+                margin_price, soc_price = program.prices("margin", "soc")
+                return Solution(visits, objective_eur, values, margin, unguarded, -margin_price, soc_price)
+            # At very negative prices burning energy pays. Keep the direction in which the SOC moved.
+            rising = np.diff(values["soc"]) > inputs.soc_drift
+            may_charge &= ~both | rising
+            may_discharge &= ~both | ~rising

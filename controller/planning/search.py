@@ -1,0 +1,166 @@
+"""Choose the visits by local search, with one warm LP for each pattern tried.
+
+The search starts from the previous plan's visits, so every hour carries on where the last one stopped. Its
+budget is a count of LPs and not a time, so the same inputs give the same plan on any machine.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller.planning.detours import rank_detours, tube_gain_eur
+from controller.planning.linear import Linear, Solution
+from controller.planning.problem import Problem, VisitRule, Visits
+from controller.planning.site import Site
+
+GATE_BUDGET = 80
+"""LPs for a plan that becomes bids."""
+HOURLY_BUDGET = 6
+WORTHWHILE_EUR_PER_MW = 0.02
+"""Gains smaller than this, per MW of rating, are not looked for."""
+DOUBT_EUR_PER_MW = 8.0
+"""A detour's estimate may be this much too low."""
+
+
+class Search:
+    def __init__(self, site: Site, rule: VisitRule, linear: Linear, problem: Problem) -> None:
+        self._site, self._rule, self._linear, self._problem = site, rule, linear, problem
+        self._inputs = linear.inputs
+        self._free = self._inputs.visit_max & ~self._inputs.visit_min
+        self._targets = np.array(
+            [np.nan, *(np.nan if soc is None else soc for soc in (rule.high_soc, rule.low_soc))]
+        )
+        self._worthwhile_eur = WORTHWHILE_EUR_PER_MW * site.battery.power_mw
+        self._thorough = bool(problem.fcr.due.any() or problem.energy.due.any())
+        self._last_solve = linear.solves + (GATE_BUDGET if self._thorough else HOURLY_BUDGET)
+        self._tried: set[bytes] = set()
+
+    def run(self) -> Solution | None:
+        kept = self._problem.last_visits * self._inputs.visit_min
+        best = self._try(self._inherited()) or self._linear.solve(kept)
+        if best is None:
+            return None
+        best = self._harvest(best)
+        moves = [self._add, self._reshape, self._replace]
+        if not self._thorough:
+            # An ordinary hour cannot afford every move, so they take turns to go first.
+            turn = self._problem.start_s // 3600 % len(moves)
+            moves = moves[turn:] + moves[:turn]
+        before = None
+        while best is not before and self._affordable():
+            before = best
+            for move in moves:
+                best = move(best) if self._affordable() else best
+        return best
+
+    def _affordable(self) -> bool:
+        return self._linear.solves < self._last_solve and self._linear.seconds_left() > 0
+
+    def _try(self, visits: Visits, to_beat: Solution | None = None) -> Solution | None:
+        if visits.tobytes() in self._tried:
+            return None
+        self._tried.add(visits.tobytes())
+        return self._linear.solve(visits, to_beat.objective_eur + 1e-4 if to_beat else -np.inf)
+
+    def _distance(self, soc: np.ndarray, visits: Visits | int) -> np.ndarray:
+        """How far each point falls short of a visit. NaN where there is none."""
+        return np.asarray((self._targets[visits] - soc[:-1]) * visits - self._inputs.visit_slack[:-1])
+
+    def _inherited(self) -> Visits:
+        """The last plan's visits, less those that the trades now fixed no longer reach."""
+        problem, inputs = self._problem, self._inputs
+        change = self._site.soc_changes(problem.energy.committed_mw)
+        scheduled = problem.soc + np.append(0, np.cumsum(change + inputs.soc_drift))
+        distance = self._distance(scheduled, problem.last_visits)
+        traded = np.append(True, inputs.energy_closed[:-1])
+        reachable = np.where(traded, distance <= 0, ~np.isnan(distance))
+        return problem.last_visits * (inputs.visit_min | (inputs.visit_max & reachable))
+
+    def _harvest(self, best: Solution) -> Solution:
+        """Claim the visits that the plan makes anyway."""
+        while not self._rule.exclusive:
+            visits = best.visits.copy()
+            for side in self._rule.sides:
+                visits[self._free & (self._distance(best.values["soc"], side) <= 1e-9)] = side
+            if self._tube_gain_eur(best, visits) < self._worthwhile_eur:
+                break
+            better = self._try(visits, best)
+            if better is None:
+                break
+            best = better
+        return best
+
+    def _tube_gain_eur(self, base: Solution, visits: Visits) -> float:
+        return float(tube_gain_eur(self._rule, self._inputs, self._problem.tube, base, visits))
+
+    def _add(self, best: Solution, base: Solution | None = None) -> Solution:
+        """Try the most promising detours from `base`, which is `best` unless given."""
+        base = base or best
+        count = 4 if self._thorough else 2
+        needed_eur = best.objective_eur - base.objective_eur - DOUBT_EUR_PER_MW * self._site.battery.power_mw
+        ranked = rank_detours(self._site, self._rule, self._inputs, self._problem.tube, base, count)
+        fresh = [
+            visits
+            for gain_eur, visits in ranked
+            if gain_eur > needed_eur and visits.tobytes() not in self._tried
+        ]
+        for visits in fresh[:count]:
+            if better := self._try(visits, best):
+                best = self._harvest(better)
+        return best
+
+    def _replace(self, best: Solution) -> Solution:
+        """Drop one trip, and look for a better one elsewhere."""
+        trips = list(self._trips(best.visits))
+        turn = self._problem.start_s // 3600 // 3 % max(len(trips), 1)
+        for trip in trips[turn:] + trips[:turn]:
+            visits = best.visits.copy()
+            visits[trip] = 0
+            if not self._affordable() or not best.soc_price_eur[trip].any():
+                continue
+            if base := self._try(visits):
+                base = self._harvest(base)
+                best = self._add(max(best, base, key=lambda solution: solution.objective_eur), base)
+        return best
+
+    def _trips(self, visits: Visits) -> Iterator[np.ndarray]:
+        """The points of each group of free visits that lie within an hour of each other."""
+        points = np.flatnonzero((visits != 0) & self._free)
+        if len(points):
+            yield from np.split(points, np.flatnonzero(np.diff(points) > 3600 // self._site.step_s) + 1)
+
+    def _reshape(self, best: Solution) -> Solution:
+        """Change single points, for as long as that helps."""
+        while True:
+            for visits in self._edits(best):
+                if not self._affordable():
+                    return best
+                if better := self._try(visits, best):
+                    best = self._harvest(better)
+                    break
+            else:
+                return best
+
+    def _edits(self, base: Solution) -> list[Visits]:
+        """Patterns that differ at one point, best first. Those that the LP's prices rule out are left out."""
+        visits, soc, battery = base.visits, base.values["soc"], self._site.battery
+        # Reaching a knee is only cheap where the plan has given up most of its FCR already.
+        busy = base.values["fcr_mw"] > self._site.max_fcr_mw / 2
+        quiet = self._free & ~busy & ~np.roll(busy, 1)
+        edits: list[tuple[np.intp, int, float]] = []
+        for side in self._rule.sides:
+            distance = np.maximum(self._distance(soc, side), 0)
+            near = quiet & (visits != side) & (distance < (0.25 if self._rule.exclusive else 0.9))
+            # Half the wear of going there and back is a hopeful guess at the cost.
+            cost_eur = distance * battery.energy_mwh * battery.wear_eur_mwh / 8
+            edits += [(point, side, -cost_eur[point]) for point in np.flatnonzero(near)]
+        held = self._free & (visits != 0) & (base.soc_price_eur[:-1] * visits < 0)
+        edits += [(point, 0, abs(base.soc_price_eur[point]) * 0.4) for point in np.flatnonzero(held)]
+        if not edits:
+            return []
+        points, sides, hope_eur = (np.array(column) for column in zip(*edits, strict=True))
+        patterns = np.tile(visits, (len(edits), 1))
+        patterns[np.arange(len(edits)), points] = sides
+        hope_eur += tube_gain_eur(self._rule, self._inputs, self._problem.tube, base, patterns)
+        order = np.argsort(-hope_eur, kind="stable")[:8]
+        return [patterns[row] for row in order if hope_eur[row] > self._worthwhile_eur]
