@@ -1,0 +1,51 @@
+"""`adaptive`: the margin grows between the knees and shrinks in them (Eq. 17). The plan takes it as given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.margins.policy import Observation, Outlook, steady_tube
+from controller.market.series import Floats
+from controller.planning.problem import Tube, VisitRule
+from controller.planning.site import Site
+from controller.times import HOUR_S
+
+
+@dataclass
+class AdaptiveState:
+    margin: float
+    step_start_s: int | None = None
+    in_knee: bool = False
+    """At the first reading of that step. Sampling once a step keeps the tick length out of the result."""
+
+
+class Adaptive:
+    centre = 0.0
+    rule: VisitRule | None = None
+
+    def __init__(self, site: Site, state: AdaptiveState) -> None:
+        self._site, self._settings, self._state = site, site.config.margin, state
+
+    @property
+    def margin(self) -> float:
+        return min(self._state.margin, self._settings.cap)
+
+    def observe(self, seen: Observation) -> None:
+        site, state = self._site, self._state
+        start_s = int(seen.now_s) // site.step_s * site.step_s
+        if start_s == state.step_start_s:
+            return
+        hours = 0.0 if state.step_start_s is None else max(0, start_s - state.step_start_s) / HOUR_S
+        # Only the step that we saw begin earns credit. Steps that went unobserved count as growth.
+        credited_h = min(hours, site.step_h) if state.in_knee else 0.0
+        state.margin = self.margin * self._settings.gamma**credited_h + self._settings.w_bar * (
+            hours - credited_h
+        )
+        state.step_start_s = start_s
+        state.in_knee = not site.battery.knee_low < seen.soc < site.battery.knee_high
+
+    def tube(self, outlook: Outlook) -> Tube:
+        return steady_tube(self.margin, 0.0, outlook)
+
+    def soc_drift(self, outlook: Outlook) -> Floats:
+        return np.zeros_like(outlook.load)

@@ -1,0 +1,25 @@
+"""`aware`: the adaptive margin, but the plan foresees it and may steer to a knee to shrink it (Eq. 18)."""
+
+from controller.margins.adaptive import Adaptive, AdaptiveState
+from controller.margins.policy import Outlook, steady_tube
+from controller.planning.problem import Tube, VisitRule
+from controller.planning.site import Site
+
+LEAST_FACTOR = 1e-3
+
+
+class Aware(Adaptive):
+    def __init__(self, site: Site, state: AdaptiveState) -> None:
+        super().__init__(site, state)
+        battery, settings = site.battery, site.config.margin
+        # Credit comes from readings, and a reading drifts: a visit aimed at the very edge would often miss.
+        low_soc, high_soc = battery.knee_low - settings.knee_depth, battery.knee_high + settings.knee_depth
+        self.rule = VisitRule(
+            low_soc=low_soc if low_soc >= battery.soc_min else None,
+            high_soc=high_soc if high_soc <= battery.soc_max else None,
+            factor=max(settings.gamma**site.step_h, LEAST_FACTOR),
+            depth=settings.knee_depth,
+        )
+
+    def tube(self, outlook: Outlook) -> Tube:
+        return steady_tube(self.margin, self._settings.w_bar * self._site.step_h, outlook)

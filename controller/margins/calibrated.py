@@ -1,0 +1,118 @@
+"""`calibrated`: a tube centred on the learned error, as wide as the stated risk requires.
+
+The plan may go to physically full or empty to clear the error. No bid counts on such a visit before the device
+has confirmed it, so a visit that fails cannot endanger the reserve.
+"""
+
+import math
+
+import numpy as np
+
+from controller.margins.estimator import SETTLING_HOURS, Estimator
+from controller.margins.policy import Observation, Outlook
+from controller.margins.worth import Economics
+from controller.market.series import Floats
+from controller.planning.problem import Tube, VisitRule
+from controller.planning.site import Site
+from controller.times import DAY_S
+
+CLEARED = 1e-3
+"""What a visit leaves of the tube. Not zero, as the tube's closed form divides by it."""
+END_HOLD_HOURS = 0.5
+"""Time at the end for the power to taper off. A longer step makes this time by charging early."""
+KNEE_DEPTH = 0.03
+AGE_HOURS = np.diff(np.geomspace(6, 3000, 14), prepend=0)
+"""The periods in which the future beyond the horizon is looked at."""
+URGENCY = 3.0
+"""A tube at its cap, or one that no jump has checked yet, is worth this many ordinary visits."""
+
+
+class Calibrated:
+    def __init__(self, site: Site, estimator: Estimator) -> None:
+        self._site, self._estimator, self._cap = site, estimator, site.config.margin.cap
+        self.rule = _visit_rule(site)
+
+    @property
+    def margin(self) -> float:
+        return min(self._estimator.width, self._cap)
+
+    @property
+    def centre(self) -> float:
+        return self._estimator.error
+
+    def observe(self, seen: Observation) -> None:
+        """The core feeds the estimator, under every policy."""
+
+    def soc_drift(self, outlook: Outlook) -> Floats:
+        hours, baseline = self._site.step_h, self._estimator.state.baseline
+        moved = outlook.power_mw * hours / self._site.battery.energy_mwh
+        per_charged, per_discharged, per_hour = baseline.slopes
+        reported = np.where(moved < 0, -moved * per_charged, moved * per_discharged) + per_hour * hours
+        belief = self._estimator.belief
+        return reported + belief.drift(hours, 0) * outlook.load + belief.drift(0, hours)
+
+    def tube(self, outlook: Outlook) -> Tube:
+        site, estimator = self._site, self._estimator
+        steps, per_period = len(outlook.load), math.ceil(4 / site.step_h)
+        ends = np.append(np.arange(per_period // 4, steps, per_period), steps)
+        hours = np.diff(ends, prepend=0) * site.step_h
+        # The root of the mean square, as a busy hour adds more noise than two half as busy.
+        loads = np.sqrt(np.add.reduceat(outlook.load**2, np.append(0, ends[:-1])) * site.step_h / hours)
+        usual = np.full_like(AGE_HOURS, np.median(outlook.load))
+        ahead = estimator.belief.widths(
+            np.append(loads, usual), np.append(hours, AGE_HOURS), estimator.extra_variance
+        )
+        widths = np.interp(np.arange(steps + 1), [0, *ends], [estimator.width, *ahead[: len(ends)]])
+        widths = np.maximum.accumulate(widths).clip(max=self._cap)
+
+        # The way back from the end is half a cycle.
+        fresh = estimator.belief.widths(
+            np.append(0.5, usual), np.append(1.0, AGE_HOURS), estimator.state.baseline.scatter, fresh=True
+        )[1:]
+        age_h = np.cumsum(AGE_HOURS)
+        after_visit = min(float(np.interp(24, age_h, fresh)), float(widths[-1]))
+        economics = Economics.of(site, outlook)
+        worth_eur = economics.visit_worth_eur(
+            AGE_HOURS, fresh, ahead[len(ends) :], np.interp(age_h + steps * site.step_h / 2, age_h, fresh)
+        )
+        if estimator.state.learned_s is None or widths[-1] >= self._cap:
+            worth_eur = max(worth_eur, URGENCY * economics.visit_eur)
+        # A binding step keeps its margin, but the same gain comes a day or two later.
+        cost_eur = outlook.binding * economics.slope_eur_h(estimator.width) * site.step_h
+        cost_eur[-1] += worth_eur / max(
+            float(widths[-2]) - after_visit - float(widths[-2] - widths[steps // 2]), 1e-3
+        )
+        waiting = self._backing_off()
+        return Tube(
+            initial=float(widths[0]),
+            growth=np.diff(widths),
+            residual=after_visit,
+            floor=widths[1:] * (outlook.binding | waiting),
+            cost_eur=cost_eur * (not waiting),
+        )
+
+    def _backing_off(self) -> bool:
+        """After failed visits, wait 0, 1, 3 and then 7 days before paying for another."""
+        state = self._estimator.state
+        if not state.failed_visits or state.failed_s is None or state.last_s is None:
+            return False
+        return bool(state.last_s - state.failed_s < (2 ** min(state.failed_visits - 1, 3) - 1) * DAY_S)
+
+
+def _visit_rule(site: Site) -> VisitRule | None:
+    battery = site.battery
+    if battery.soc_min == 0 or battery.soc_max == 1:
+        return VisitRule(
+            low_soc=0.0 if battery.soc_min == 0 else None,
+            high_soc=1.0 if battery.soc_max == 1 else None,
+            factor=CLEARED,
+            hold_steps=int(END_HOLD_HOURS / site.step_h),
+            exclusive=True,
+        )
+    # The operator allows neither end. The best left is a long stay at a limit that lies in a knee.
+    low_soc = battery.soc_min if battery.soc_min <= battery.knee_low - KNEE_DEPTH else None
+    high_soc = battery.soc_max if battery.soc_max >= battery.knee_high + KNEE_DEPTH else None
+    if low_soc is None and high_soc is None:
+        return None
+    hold_steps = math.ceil(SETTLING_HOURS / site.step_h)
+    return VisitRule(low_soc, high_soc, factor=0.3, hold_steps=hold_steps, exclusive=True)

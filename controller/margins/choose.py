@@ -1,0 +1,23 @@
+"""The policy that a config names."""
+
+from controller.margins.adaptive import Adaptive, AdaptiveState
+from controller.margins.aware import Aware
+from controller.margins.calibrated import Calibrated
+from controller.margins.estimator import Estimator
+from controller.margins.fixed import Fixed
+from controller.margins.policy import Policy
+from controller.planning.site import Site
+
+
+def choose_policy(site: Site, adaptive: AdaptiveState, estimator: Estimator) -> Policy:
+    match site.config.margin.policy:
+        case "none":
+            return Fixed(0.0)
+        case "fixed":
+            return Fixed(site.config.margin.fixed)
+        case "adaptive":
+            return Adaptive(site, adaptive)
+        case "aware":
+            return Aware(site, adaptive)
+        case "calibrated":
+            return Calibrated(site, estimator)
