@@ -1,0 +1,62 @@
+"""What a backtest or a demo found."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from controller.margins.estimator import Recalibration
+
+
+@dataclass(kw_only=True)
+class Trace:
+    """One sample a market step, for the report. States are at `start_s`, flows for the step from there."""
+
+    start_s: list[int] = field(default_factory=list)
+    true_soc: list[float] = field(default_factory=list)
+    reported_soc: list[float] = field(default_factory=list)
+    centre: list[float] = field(default_factory=list)
+    margin: list[float] = field(default_factory=list)
+    window_low: list[float] = field(default_factory=list)
+    window_high: list[float] = field(default_factory=list)
+    price_eur_mwh: list[float | None] = field(default_factory=list)
+    fcr_price_eur_mw_h: list[float | None] = field(default_factory=list)
+    day_ahead_mw: list[float] = field(default_factory=list)
+    intraday_mw: list[float] = field(default_factory=list)
+    fcr_mw: list[float] = field(default_factory=list)
+    net_revenue_eur: list[float] = field(default_factory=list)
+    """Summed from the start of the run."""
+    recalibrations: list[Recalibration] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The fields are the keys of `--json`; docs/backtest.md explains each."""
+
+    policy: str
+    preset: str
+    seed: int
+    start: str
+    hours: int
+    synthetic_prices: bool
+    net_revenue_eur: float
+    fcr_revenue_eur: float
+    day_ahead_revenue_eur: float
+    restoration_eur: float
+    imbalance_eur: float
+    degradation_eur: float
+    restoration_mwh: float
+    shortfall_mwh: float
+    shortfall_share: float
+    alert_share: float
+    mean_margin: float
+    max_margin: float
+    margin_coverage: float
+    recalibrations: int
+    recalibrations_exceeded: int
+    plans: int
+    plan_failures: int
+    plan_seconds_mean: float
+    plan_seconds_max: float
+    trace: Trace | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self) if item.name != "trace"}

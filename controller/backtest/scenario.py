@@ -1,0 +1,67 @@
+"""A period to simulate, checked before anything runs."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from controller.config import Config, with_overrides
+from controller.errors import InputError
+from controller.market.calendar import Calendar
+from controller.market.series import Prices
+from controller.prices.load import load_prices
+from controller.times import HOUR_S, iso
+
+DEFAULT_START = "2024-06-01"
+MAX_HOURS = 20 * 8784
+
+
+@dataclass(frozen=True)
+class Scenario:
+    config: Config
+    prices: Prices
+    start_s: int
+    hours: int
+
+    @property
+    def end_s(self) -> int:
+        return self.start_s + self.hours * HOUR_S
+
+    @classmethod
+    def of(cls, config: Config, start: str | None, hours: int) -> Self:
+        """With no `start`, a price file's first whole day, or else DEFAULT_START."""
+        if not 1 <= hours <= MAX_HOURS:
+            raise InputError(f"--hours must be from 1 to {MAX_HOURS}, not {hours}")
+        calendar = Calendar(config.market)
+        start_s = calendar.parse(start or DEFAULT_START)
+        if start_s % config.market.step_s:
+            raise InputError(
+                f"--start {start} is not the start of a {config.market.step_minutes} min market step"
+            )
+        prices = load_prices(config, start_s, start_s + hours * HOUR_S)
+        if start is None and config.prices.source == "file":
+            start_s = calendar.next_midnight_s(int(prices.day_ahead_eur_mwh.starts_s[0]))
+            prices = load_prices(config, start_s, start_s + hours * HOUR_S)
+        tick_s = config.emulator.tick_seconds
+        if config.control.fcr == "controller" and config.market.fcr.activation:
+            # Here the tick itself has to follow the frequency.
+            tick_s = min(tick_s, 10)
+        timing = {
+            "control.tick_seconds": tick_s,
+            "device.revert_seconds": max(3 * tick_s, config.device.revert_seconds),
+        }
+        scenario = cls(with_overrides(config, timing | {"market.awards": "accept"}), prices, start_s, hours)
+        scenario._check_coverage()
+        return scenario
+
+    def _check_coverage(self) -> None:
+        for name, series in (("day-ahead", self.prices.day_ahead_eur_mwh), ("FCR", self.prices.fcr_eur_mw_h)):
+            if series is not None and (gaps := series.gaps(self.start_s, self.end_s)):
+                more = f" and in {len(gaps) - 1} more span(s)" if len(gaps) > 1 else ""
+                known = (
+                    f"; they run from {iso(series.starts_s[0])} to {iso(series.ends_s[-1])}"
+                    if len(series)
+                    else ""
+                )
+                raise InputError(
+                    f"the {name} prices are missing from {iso(gaps[0][0])} to {iso(gaps[0][1])}{more}{known}. "
+                    "Change --start or --hours, or give prices that cover the period"
+                )

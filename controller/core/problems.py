@@ -1,0 +1,93 @@
+"""Put what the core knows into a problem for the planner."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from controller.core.memory import Outage
+from controller.margins.policy import Outlook, Policy
+from controller.market.calendar import Product
+from controller.market.desk import Desk
+from controller.market.forecast import PriceView
+from controller.market.series import Floats
+from controller.planning.problem import Market, Plan, Problem
+from controller.planning.site import Site
+from controller.times import HOUR_S
+
+
+def build_problem(
+    site: Site,
+    now_s: float,
+    *,
+    reported_soc: float,
+    desk: Desk,
+    prices: PriceView,
+    policy: Policy,
+    last_plan: Plan | None,
+    available_mw: float,
+    outages: Iterable[Outage],
+    may_bid: bool,
+) -> Problem:
+    start_s = int(now_s) // site.step_s * site.step_s
+    starts_s = start_s + site.step_s * np.arange(site.steps)
+    end_s = start_s + site.steps * site.step_s
+    energy_mw, fcr_mw = desk.ledger.schedule(start_s, site.step_s, site.steps)
+    auctions = desk.open(now_s, end_s - now_s)
+
+    def market(product: Product, committed_mw: Floats) -> Market:
+        is_open, due = np.zeros(site.steps, bool), np.zeros(site.steps, bool)
+        for auction in auctions:
+            if auction.product is product:
+                day = (starts_s >= auction.start_s) & (starts_s < auction.end_s)
+                is_open |= day
+                due |= day & (may_bid and auction.due_s <= now_s)
+        return Market(
+            price=prices.expected(product, now_s, start_s, site.steps),
+            open=is_open,
+            committed_mw=committed_mw,
+            due=due,
+        )
+
+    energy, fcr = market(Product.DAY_AHEAD, energy_mw), market(Product.FCR, fcr_mw)
+    available = np.full(site.steps, available_mw)
+    for outage in outages:
+        available[(starts_s < outage.end_s) & (starts_s + site.step_s > outage.start_s)] = 0
+    edges_s = [
+        edge_s for day in desk.calendar.days(start_s, end_s) for edge_s in desk.calendar.block_edges_s(day)
+    ]
+    new_block = np.zeros(site.steps, bool)
+    new_block[[(edge_s - start_s) // site.step_s for edge_s in edges_s if start_s <= edge_s < end_s]] = True
+
+    # The plan starts with the step, so wind the SOC back over the part of it that has passed.
+    passed = site.battery.soc_change_at(float(energy_mw[0]), (now_s - start_s) / HOUR_S)
+    outlook = _outlook(site, start_s, energy, fcr, last_plan)
+    return Problem(
+        start_s=start_s,
+        soc=min(1.0, max(0.0, reported_soc + policy.centre - passed)),
+        energy=energy,
+        fcr=fcr,
+        new_block=new_block,
+        available_mw=available,
+        soc_drift=policy.soc_drift(outlook),
+        tube=policy.tube(outlook),
+        last_visits=last_plan.visits_from(start_s, site.steps)
+        if last_plan
+        else np.zeros(site.steps, np.int8),
+    )
+
+
+def _outlook(site: Site, start_s: int, energy: Market, fcr: Market, last_plan: Plan | None) -> Outlook:
+    """Open steps are expected to go as last planned, or else to sell all the FCR that they can."""
+    power_mw, fcr_mw = np.zeros(site.steps), np.full(site.steps, site.max_fcr_mw)
+    if last_plan and (first := last_plan.step_at(start_s)) is not None:
+        left = min(len(last_plan.energy_mw) - first, site.steps)
+        power_mw[:left], fcr_mw[:left] = last_plan.energy_mw[first:][:left], last_plan.fcr_mw[first:][:left]
+    power_mw = np.where(energy.open, power_mw, energy.committed_mw)
+    fcr_mw = np.where(fcr.open, fcr_mw, fcr.committed_mw)
+    return Outlook(
+        power_mw=power_mw,
+        load=(np.abs(power_mw) + site.config.market.fcr.mean_activation * fcr_mw) / site.battery.power_mw,
+        price_eur_mwh=energy.price,
+        fcr_price_eur_mw_h=fcr.price,
+        binding=~fcr.open | fcr.due,
+    )

@@ -1,0 +1,17 @@
+"""The planner that goes with a config.
+
+Importing this file loads Pyomo and HiGHS, so the daemon leaves it to its child.
+"""
+
+from controller.config import Config
+from controller.margins.adaptive import AdaptiveState
+from controller.margins.choose import choose_policy
+from controller.margins.estimator import Estimator, EstimatorState
+from controller.planning.planner import Planner
+from controller.planning.site import Site
+
+
+def build_planner(config: Config) -> Planner:
+    site = Site.of(config)
+    policy = choose_policy(site, AdaptiveState(config.margin.initial), Estimator(site, EstimatorState()))
+    return Planner(site, policy.rule)
