@@ -1,0 +1,160 @@
+"""What Modbus and OPC UA have in common: one connection, made on demand and dropped at any doubt.
+
+Connecting may outlast a call, and goes on in the background. A request never does: when its deadline
+passes, the socket is reset, so that an old setpoint cannot arrive after a newer one.
+"""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from drivers.contract import DeviceError
+from drivers.errors import reason
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A point as it came off the wire."""
+
+    raw: float | None
+    where: str
+    problem: str | None = None
+    """Why the protocol itself distrusts the value."""
+    words: tuple[int, ...] = ()
+
+
+class Link(ABC):
+    """Deadlines are instants on the event loop's clock."""
+
+    def __init__(self, url: str, connect_seconds: float) -> None:
+        self.url = url
+        self.connections = 0
+        """Counts up with each new connection, behind which the device may have rebooted."""
+        self.identity = ""
+        self._connect_seconds = connect_seconds
+        self._opening: asyncio.Task[str | None] | None = None
+        self._trusted = False
+
+    async def read(self, names: frozenset[str], deadline: float) -> dict[str, Sample]:
+        """Points that the device does not have are left out. With no names, this only connects."""
+        await self._ensure_open(deadline)
+        async with self._request(deadline):
+            return await self._read(names) if names else {}
+
+    async def write(self, raws: Sequence[tuple[str, float]], deadline: float) -> None:
+        """Write in order. This never connects: the raw values were made for the present connection."""
+        if not (self._trusted and self._is_open()):
+            raise DeviceError(f"{self.url}: the connection was lost")
+        async with self._request(deadline):
+            await self._write(raws)
+
+    async def close(self) -> None:
+        if self._opening:
+            self._opening.cancel()
+            self._abort()
+            await asyncio.wait([self._opening])
+            self._opening = None
+        self._trusted = False
+        await self._disconnect()
+
+    async def _ensure_open(self, deadline: float) -> None:
+        if self._trusted and self._is_open():
+            return
+        earlier_failure = None
+        if self._opening is None or self._opening.done():
+            earlier_failure = self._opening.result() if self._opening else None
+            self._trusted = False
+            self._opening = asyncio.create_task(self._reopen())
+        opening = self._opening
+        await asyncio.wait([opening], timeout=deadline - asyncio.get_running_loop().time())
+        if opening.cancelled():
+            raise DeviceError(f"{self.url}: the connection was closed")
+        failure = opening.result() if opening.done() else earlier_failure or "no answer yet"
+        if failure:
+            raise DeviceError(f"cannot connect to {self.url}: {failure}")
+
+    async def _reopen(self) -> str | None:
+        """Returns why it failed."""
+        await self._disconnect()
+        try:
+            async with asyncio.timeout(self._connect_seconds):
+                await self._connect()
+        except TimeoutError:
+            self._abort()
+            return "no answer in time"
+        except Exception as error:  # noqa: BLE001 - The libraries raise anything at a garbled reply.
+            await self._disconnect()
+            return reason(error)
+        self.connections += 1
+        self._trusted = True
+        return None
+
+    @contextlib.asynccontextmanager
+    async def _request(self, deadline: float) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout_at(deadline):
+                yield
+        except (TimeoutError, asyncio.CancelledError) as error:
+            self._trusted = False
+            self._abort()
+            if isinstance(error, asyncio.CancelledError):
+                raise
+            raise DeviceError(f"{self.url}: no answer in time") from None
+        except Exception as error:
+            self._trusted = False
+            raise DeviceError(f"{self.url}: {reason(error)}") from error
+
+    @abstractmethod
+    def has(self, name: str) -> bool:
+        """Whether the connected device has this point."""
+
+    @abstractmethod
+    def _is_open(self) -> bool: ...
+
+    @abstractmethod
+    async def _connect(self) -> None: ...
+
+    @abstractmethod
+    async def _read(self, names: frozenset[str]) -> dict[str, Sample]: ...
+
+    @abstractmethod
+    async def _write(self, raws: Sequence[tuple[str, float]]) -> None: ...
+
+    @abstractmethod
+    def _abort(self) -> None:
+        """Cut the connection at once."""
+
+    @abstractmethod
+    async def _disconnect(self) -> None:
+        """Free all that the last connection held. Never fails."""
+
+
+class Links:
+    """The inverter and the BMS as one device, whether they share a connection or not."""
+
+    def __init__(self, by_point: Mapping[str, Link]) -> None:
+        self._by_point = by_point
+        self.all = tuple(dict.fromkeys(by_point.values()))
+
+    def of(self, name: str) -> Link:
+        return self._by_point[name]
+
+    async def read(self, names: frozenset[str], deadline: float) -> dict[str, Sample]:
+        samples: dict[str, Sample] = {}
+        for link in self.all:
+            if own := frozenset(name for name in names if self._by_point[name] is link):
+                samples |= await link.read(own, deadline)
+        return samples
+
+
+def reset(transport: asyncio.BaseTransport | None) -> None:
+    """Close a TCP connection and discard what is unsent. A plain close would go on delivering it."""
+    if isinstance(transport, asyncio.Transport) and not transport.is_closing():
+        with contextlib.suppress(OSError):  # The peer was first.
+            connection = transport.get_extra_info("socket")
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        transport.abort()

@@ -1,0 +1,182 @@
+"""Modbus TCP and RTU, on pymodbus with its retries and reconnects turned off."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Mapping, Sequence
+from functools import partial
+
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
+from pymodbus.client.base import ModbusBaseClient
+from pymodbus.pdu import ModbusPDU
+
+from drivers import sunspec
+from drivers.address import Address, Network
+from drivers.contract import DeviceError
+from drivers.link import Link, Sample, reset
+from drivers.points import Point
+from drivers.profile import ModbusOptions
+from drivers.registers import Block, Place, place, plan_blocks, unit_of
+
+# Each failure comes back as a DeviceError. The library would log it again on every tick, with a frame dump.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+_EXCEPTIONS = {
+    1: "illegal function",
+    2: "illegal address; check device.profile",
+    3: "illegal value",
+    4: "device failure",
+    6: "device busy",
+    10: "gateway has no such path; check device.unit",
+    11: "no such unit; check device.unit",
+}
+_NO_OWN_TIMEOUT_S = 3600
+"""Link sets the deadlines."""
+
+
+class ModbusLink(Link):
+    def __init__(
+        self, address: Address, points: Mapping[str, Point], options: ModbusOptions, connect_seconds: float
+    ) -> None:
+        super().__init__(address.url, connect_seconds + options.connect_delay_seconds)
+        self._address = address
+        self._points = points
+        self._options = options
+        self._client: ModbusBaseClient | None = None
+        self._places: dict[str, Place] = {}
+        self._plans: dict[frozenset[str], list[Block]] = {}
+        self._pending: asyncio.Timeout | None = None
+
+    def has(self, name: str) -> bool:
+        return name in self._places
+
+    def _is_open(self) -> bool:
+        return self._client is not None and self._client.connected
+
+    async def _connect(self) -> None:
+        self._client = self._new_client()
+        # connect() would hide why it failed.
+        self._client.ctx.transport, _ = await self._client.ctx.call_create()
+        # A serial transport needs two turns of the loop before it listens.
+        await asyncio.sleep(0)
+        await asyncio.sleep(self._options.connect_delay_seconds)
+        self._places, self._plans = await self._locate(), {}
+
+    def _new_client(self) -> ModbusBaseClient:
+        address = self._address
+        if isinstance(address, Network):
+            make = partial(AsyncModbusTcpClient, address.host, port=address.port)
+            return make(retries=0, reconnect_delay=0, timeout=_NO_OWN_TIMEOUT_S, trace_connect=self._wake)
+        return AsyncModbusSerialClient(
+            address.path,
+            baudrate=address.baud,
+            parity=address.parity,
+            stopbits=address.stop_bits,
+            retries=0,
+            reconnect_delay=0,
+            timeout=_NO_OWN_TIMEOUT_S,
+            trace_connect=self._wake,
+        )
+
+    async def _locate(self) -> dict[str, Place]:
+        options = self._options
+        models: dict[int, dict[int, sunspec.Model]] = {}
+        plates = []
+        for unit in sorted({unit_of(point, options) for point in self._points.values() if point.model}):
+            read = partial(self._registers, unit, "holding")
+            models[unit] = await sunspec.discover(read, options.signatures)
+            plates.append(await sunspec.nameplate(read, models[unit]))
+        self.identity = "; ".join(plates)
+
+        places = {}
+        for name, point in self._points.items():
+            if point.model is None:
+                places[name] = place(point, options)
+            elif model := models[unit_of(point, options)].get(point.model):
+                found = place(point, options, model.start)
+                if found.end <= model.end:
+                    places[name] = found
+        return places
+
+    async def _read(self, names: frozenset[str]) -> dict[str, Sample]:
+        if names not in self._plans:
+            limits = self._options.max_block, self._options.max_gap
+            self._plans[names] = plan_blocks(filter(self.has, names), self._places, *limits)
+        samples = {}
+        for block in self._plans[names]:
+            area = block.area
+            registers = await self._registers(area.unit, area.table, block.start, block.end - block.start)
+            for name in block.names:
+                at = self._places[name]
+                words = tuple(registers[at.start - block.start : at.end - block.start])
+                samples[name] = Sample(at.point.unpack(words, at.word_order), str(at), words=words)
+        return samples
+
+    async def _write(self, raws: Sequence[tuple[str, float]]) -> None:
+        """Neighbours go in one request, so that a mode and its value change together."""
+        requests: list[tuple[int, int, list[int]]] = []
+        for name, raw in raws:
+            at = self._places[name]
+            words = at.point.pack(raw, at.word_order)
+            if requests and not self._options.single_writes:
+                unit, start, earlier = requests[-1]
+                fits = len(earlier) + len(words) <= min(self._options.max_block, 123)
+                if fits and (unit, start + len(earlier)) == (at.area.unit, at.start):
+                    earlier.extend(words)
+                    continue
+            requests.append((at.area.unit, at.start, list(words)))
+        for unit, start, values in requests:
+            client = self._open_client()
+            if self._options.single_writes and len(values) == 1:
+                request = client.write_register(start, values[0], device_id=unit)
+            else:
+                request = client.write_registers(start, values, device_id=unit)
+            reply = await self._ask(request, f"writing register {start} of unit {unit}")
+            if reply.address != start:
+                raise DeviceError(f"a write to register {start} was confirmed for register {reply.address}")
+
+    async def _registers(self, unit: int, table: str, start: int, count: int) -> list[int]:
+        client = self._open_client()
+        read = client.read_input_registers if table == "input" else client.read_holding_registers
+        doing = f"reading {table} register {start} of unit {unit}"
+        reply = await self._ask(read(start, count=count, device_id=unit), doing)
+        if len(reply.registers) != count:
+            raise DeviceError(f"{doing}: the reply has {len(reply.registers)} registers, not {count}")
+        return list(reply.registers)
+
+    async def _ask(self, request: Awaitable[ModbusPDU], doing: str) -> ModbusPDU:
+        try:
+            async with asyncio.timeout(None) as self._pending:
+                reply = await request
+        except TimeoutError:
+            raise DeviceError("the connection was lost") from None
+        finally:
+            self._pending = None
+        if reply.isError():
+            code = reply.exception_code
+            kind = sunspec.NoSuchRegister if code in (2, 3) else DeviceError
+            raise kind(f"{doing}: exception {code} ({_EXCEPTIONS.get(code, 'unknown')})")
+        return reply
+
+    def _open_client(self) -> ModbusBaseClient:
+        if self._client is None or not self._client.connected:
+            raise DeviceError("the connection was lost")
+        return self._client
+
+    def _wake(self, connected: bool) -> None:
+        """pymodbus leaves a request waiting when its connection is gone."""
+        if not connected and self._pending and not self._pending.expired():
+            self._pending.reschedule(0)
+
+    def _abort(self) -> None:
+        if self._client and isinstance(self._address, Network):
+            reset(self._client.ctx.transport)
+        self._close_client()
+
+    async def _disconnect(self) -> None:
+        self._close_client()
+
+    def _close_client(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.close()
+            self._wake(connected=False)

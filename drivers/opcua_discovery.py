@@ -1,0 +1,34 @@
+"""Ask an OPC UA server for its certificate, so that a person can compare and pin it."""
+
+from asyncua import Client, ua
+from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
+from asyncua.ua.uaerrors import UaError
+from cryptography import x509
+
+from drivers.address import parse_address
+from drivers.contract import DeviceError
+from drivers.errors import SetupError, reason
+
+TIMEOUT_S = 10
+
+
+async def fetch_server_certificate(url: str) -> x509.Certificate:
+    """Nothing vouches for the answer. Raises SetupError or DeviceError."""
+    if parse_address(url, "the server's URL").protocol != "opcua":
+        raise SetupError("the server's URL must start with opc.tcp://")
+    try:
+        endpoints = await Client(url, timeout=TIMEOUT_S).connect_and_get_server_endpoints()
+        for endpoint in endpoints:
+            encrypts = endpoint.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt
+            if encrypts and endpoint.SecurityPolicyUri == SecurityPolicyBasic256Sha256.URI:
+                return _leaf(endpoint.ServerCertificate or b"")
+    except (OSError, UaError, ValueError) as error:
+        raise DeviceError(f"cannot get the certificate of {url}: {reason(error)}") from None
+    raise DeviceError(
+        f"{url} does not offer Basic256Sha256 with sign-and-encrypt; turn that on in the server"
+    )
+
+
+def _leaf(chain: bytes) -> x509.Certificate:
+    """A server may append its issuers. DER gives a certificate's length in the third and fourth byte."""
+    return x509.load_der_x509_certificate(chain[: 4 + int.from_bytes(chain[2:4])])

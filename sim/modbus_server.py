@@ -1,0 +1,148 @@
+"""Serve a face over Modbus TCP or RTU."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from typing import Any, cast
+
+from pymodbus.constants import ExcCodes
+from pymodbus.exceptions import NoSuchIdException
+from pymodbus.server import ModbusSerialServer, ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from drivers.address import Serial
+from drivers.errors import SetupError
+from drivers.profile import ModbusOptions, Profile
+from drivers.registers import Place, place, plan_blocks
+from sim.face import Face, IllegalValue
+from sim.gate import Gate
+from sim.inverter import Inverter
+from sim.profile_face import ProfileFace
+from sim.sunspec_face import SunSpecFace
+from sim.sunspec_map import BASE
+
+# The library logs a traceback for each request that a fault makes fail.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+_TABLES = {3: "holding", 4: "input", 6: "holding", 16: "holding"}
+Register = tuple[int, str, int]
+"""Unit, table and address."""
+
+
+class Registers:
+    """Stands in for pymodbus's datastore, which holds fixed numbers and knows no points."""
+
+    def __init__(self, face: Face, places: Mapping[str, Place], background: Mapping[Register, int]) -> None:
+        self._face = face
+        self._places = places
+        self._background = background
+        self._units = {unit for unit, _, _ in background}
+        self._owners = {
+            (at.area.unit, at.area.table, address): name
+            for name, at in places.items()
+            for address in range(at.start, at.end)
+        }
+        self._echo: list[int] = []
+        self.serial = False
+
+    def device_ids(self) -> list[int]:
+        return sorted(self._units)
+
+    async def async_getValues(self, unit: int, code: int, start: int, count: int = 1) -> list[int] | ExcCodes:
+        if code == 6:  # pymodbus asks what to put in the reply to a single write.
+            return self._echo
+        if refusal := await self._refusal(unit, code):
+            return refusal
+        keys = [(unit, _TABLES[code], address) for address in range(start, start + count)]
+        if not all(key in self._background for key in keys):
+            return ExcCodes.ILLEGAL_ADDRESS
+        registers = [self._background[key] for key in keys]
+        raws = self._face.read({self._owners[key] for key in keys if key in self._owners})
+        distrusted = self._face.distrusted()
+        for name, raw in raws.items():
+            at = self._places[name]
+            # A register has no status and no time, so its only way to say "unusable" is the sentinel.
+            words = at.point.pack(at.point.sentinel if name in distrusted else raw, at.word_order)
+            for index, word in enumerate(words, at.start - start):
+                if 0 <= index < count:
+                    registers[index] = word
+        return registers[:-1] if self._face.inverter.fault("short_reply") else registers
+
+    async def async_setValues(self, unit: int, code: int, start: int, words: list[int]) -> ExcCodes | None:
+        self._face.inverter.writes += 1
+        if refusal := await self._refusal(unit, code):
+            return refusal
+        raws = {}
+        for address in range(start, start + len(words)):
+            name = self._owners.get((unit, "holding", address), "")
+            at = self._places.get(name)
+            if (
+                at is None
+                or name not in self._face.writable
+                or at.start < start
+                or at.end > start + len(words)
+            ):
+                return ExcCodes.ILLEGAL_ADDRESS
+            raws[name] = at.point.unpack(words[at.start - start : at.end - start], at.word_order)
+        try:
+            self._face.write(raws)
+        except IllegalValue:
+            return ExcCodes.ILLEGAL_VALUE
+        self._echo = words
+        return None
+
+    async def _refusal(self, unit: int, code: int) -> ExcCodes | None:
+        inverter = self._face.inverter
+        inverter.sync()
+        # A serial line has no gate before it, and no connection to drop.
+        if self.serial and (slow := inverter.fault("slow")):
+            await asyncio.sleep(slow.size)
+        if unit not in self._units or (self.serial and inverter.fault("dropped", "silent", "reboot")):
+            raise NoSuchIdException(f"unit {unit}")
+        if code not in _TABLES:
+            return ExcCodes.ILLEGAL_FUNCTION
+        return ExcCodes.DEVICE_FAILURE if inverter.fault("exception_reply") else None
+
+
+def build_registers(inverter: Inverter, profile: Profile, options: ModbusOptions) -> Registers:
+    """A profile that names SunSpec models gets the SunSpec device; any other gets its own map."""
+    if any(point.model for point in profile.points.values()):
+        sunspec = SunSpecFace(inverter)
+        standard = ModbusOptions(unit=options.unit, address_base=0)
+        places = {name: place(point, standard) for name, point in sunspec.points.items()}
+        background = {(options.unit, "holding", at): word for at, word in enumerate(sunspec.background, BASE)}
+        return Registers(sunspec, places, background)
+    places = {name: place(point, options) for name, point in profile.points.items()}
+    background = {
+        (block.area.unit, block.area.table, address): 0
+        for block in plan_blocks(places, places, max_block=1 << 16, max_gap=options.max_gap)
+        for address in range(block.start, block.end)
+    }
+    return Registers(ProfileFace(inverter, profile), places, background)
+
+
+def tcp_gate(inverter: Inverter, registers: Registers) -> Gate:
+    """The gate listens, and pymodbus speaks to each client that it lets in."""
+    server = ModbusTcpServer(_placeholder())
+    server.context = cast(Any, registers)
+    return Gate(inverter, lambda: cast(asyncio.Protocol, server.handle_new_connection()))
+
+
+async def serve_serial(registers: Registers, line: Serial) -> ModbusSerialServer:
+    server = ModbusSerialServer(
+        _placeholder(),
+        port=line.path,
+        baudrate=line.baud,
+        parity=line.parity,
+        stopbits=line.stop_bits,
+        ignore_missing_devices=True,
+    )
+    registers.serial = True
+    server.context = cast(Any, registers)
+    if not await server.listen():
+        raise SetupError(f"cannot open the serial port {line.path}")
+    return server
+
+
+def _placeholder() -> SimDevice:
+    return SimDevice(1, [SimData(0, values=0, datatype=DataType.REGISTERS)])

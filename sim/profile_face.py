@@ -1,0 +1,125 @@
+"""A device that behaves as a profile expects: the profile read backward."""
+
+from collections.abc import Collection, Iterable
+
+from drivers.profile import POWER_SOURCES, QUANTITIES, Condition, Profile, Step
+from sim.face import Face
+from sim.inverter import Inverter
+
+
+class ProfileFace(Face):
+    def __init__(self, inverter: Inverter, profile: Profile) -> None:
+        self._profile = profile
+        control = self._control = profile.control
+        self.points = profile.points
+        self.writable = {step.point for step in control.steps if step.write}
+        factors = {point.scale_factor for point in self.points.values()}
+        self._factors = {name for name in self.points if name in factors}
+        self.fields = {
+            point: field for field, (name, _) in QUANTITIES.items() for point in self._carriers(name)
+        }
+        self._feeds_watchdog = {step.point for step in (*control.command, *control.renew) if step.write}
+        self._point_for = {step.value: step.point for step in control.steps if step.write}
+        super().__init__(inverter)
+
+    def _carriers(self, name: str) -> tuple[str, ...]:
+        """The points whose value follows a quantity. A product's second factor stands still."""
+        if derived := self._profile.derived.get(name):
+            return derived.of[:1] if derived.rule == "product" else derived.of
+        return (name,) if name in self.points else ()
+
+    def _factory_settings(self) -> dict[str, float]:
+        memory = {name: point.emulated or 0.0 for name, point in self.points.items()}
+        for derived in self._profile.derived.values():
+            if derived.rule == "product":
+                memory[derived.of[1]] = memory[derived.of[1]] or 1000.0
+        return memory
+
+    def _live(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for name, value in self._measured().items():
+            values |= self._spread(name, value)
+        reading, status = self.inverter.measure(), self._profile.status
+        values |= _show(status.remote, bool(reading.remote)) | _show(status.ready, bool(reading.ready))
+        if self.inverter.fault("scale_change"):
+            values |= {name: self.memory[name] + 1 for name in self._factors}
+        # A point that is only expected, never written, shows what the profile waits for.
+        for step in self._control.steps:
+            if step.expect and step.point not in self.writable and step.point not in values:
+                values[step.point] = self._sent(step.value) if isinstance(step.value, str) else step.value
+        return values
+
+    def _spread(self, name: str, value: float) -> dict[str, float]:
+        derived = self._profile.derived.get(name)
+        match derived and derived.rule:
+            case "difference":
+                return dict(zip(self._carriers(name), (max(value, 0), max(-value, 0)), strict=True))
+            case "sum":
+                value /= len(self._carriers(name))
+            case "product" if derived:
+                value /= self.memory[derived.of[1]]
+        return dict.fromkeys(self._carriers(name), value)
+
+    def _on_read(self) -> None:
+        timer = self.inverter.setpoint_timer
+        if self._control.watchdog == "traffic" and self.inverter.setpoint_mw and timer.action == self._revert:
+            self._restart_watchdog()
+
+    def _obey(self, written: Collection[str]) -> None:
+        inverter = self.inverter
+        inverter.setpoint_mw = self._setpoint_w() / 1e6
+        inverter.reserve_mw = max(0.0, self._sent("fcr_w")) / 1e6
+        inverter.droop_on = bool(self._sent("droop_on"))
+        if self._control.watchdog == "traffic" or not self._feeds_watchdog.isdisjoint(written):
+            self._restart_watchdog()
+        inverter.droop_timer = inverter.timer(self._sent("droop_revert_seconds"), self._end_droop)
+
+    def _setpoint_w(self) -> float:
+        """Zero, unless every fixed value that the profile sends with a setpoint is in place."""
+        power_points = self._power_points()
+        if not self._in_place(step for step in self._control.take if step.point not in power_points):
+            return 0.0
+        for case, sign in (("discharge", 1), ("charge", -1)):
+            steps = [step for step in self._control.command if step.when in ("always", case)]
+            power = next((step for step in steps if step.write and step.value in POWER_SOURCES), None)
+            if power and self._in_place(steps):
+                rated_w = self.inverter.plant.spec.power_mw * 1e6
+                factor = {"power_w": 1, "power_share": rated_w, "power_size_w": sign}[str(power.value)]
+                if power_w := self.memory[power.point] * factor:
+                    return power_w
+        return 0.0
+
+    def _in_place(self, steps: Iterable[Step]) -> bool:
+        fixed = {step.point: step.value for step in steps if step.write and not isinstance(step.value, str)}
+        return all(self.memory[point] == value for point, value in fixed.items())
+
+    def _power_points(self) -> set[str]:
+        return {step.point for step in self._control.command if step.value in POWER_SOURCES}
+
+    def _sent(self, source: str) -> float:
+        return self.memory[self._point_for[source]] if source in self._point_for else 0.0
+
+    def _restart_watchdog(self) -> None:
+        if self._control.watchdog != "none":
+            seconds = self._control.watchdog_seconds or self._sent("revert_seconds")
+            self.inverter.setpoint_timer = self.inverter.timer(seconds, self._revert)
+
+    def _revert(self) -> None:
+        self.memory |= dict.fromkeys(self._power_points(), 0.0)
+        self.inverter.setpoint_mw = 0.0
+
+    def _end_droop(self) -> None:
+        self.memory |= {
+            self._point_for[name]: 0.0 for name in ("fcr_w", "droop_on") if name in self._point_for
+        }
+        self.inverter.reserve_mw, self.inverter.droop_on = 0.0, False
+
+
+def _show(conditions: Iterable[Condition], holds: bool) -> dict[str, float]:
+    """Values at which the conditions hold, or fail."""
+    values: dict[str, float] = {}
+    for condition in conditions:
+        lowest_bit = condition.bits_clear & -condition.bits_clear
+        candidates = (*condition.one_of, *range(len(condition.one_of) + 1), lowest_bit)
+        values[condition.point] = next(value for value in candidates if condition.holds(value) == holds)
+    return values
