@@ -64,7 +64,11 @@ def rehearse(driver: ProfileDriver, samples: Mapping[str, Sample], command: Comm
         driver.rehearse(command, samples)
     except DeviceError as error:
         return [Finding("control", str(error))]
-    return []
+    # A Modbus register may be write-only, so that one cannot be read proves nothing.
+    is_problem = driver.profile.modbus is None
+    controls = sorted({step.point for step in driver.profile.control.steps} & samples.keys())
+    problems = {name: samples[name].problem for name in controls}
+    return [Finding("control", f"{name}: {why}", is_problem) for name, why in problems.items() if why]
 
 
 def _implausible(profile: Profile, samples: Mapping[str, Sample], site: Site) -> Iterator[Finding]:

@@ -33,6 +33,9 @@ def open_driver(settings: DeviceSettings, *, rated_mw: float, droop: Droop) -> P
     if isinstance(bms, Serial) and isinstance(inverter, Serial) and bms.path == inverter.path:
         bms = inverter  # One bus has one master.
 
+    if bms != inverter:
+        profile = _bms_first(profile)
+
     by_point: dict[str, Link] = {}
     addresses = {"inverter": inverter, "bms": bms}
     for address in dict.fromkeys(addresses.values()):
@@ -49,6 +52,16 @@ def with_site_settings(profile: Profile, settings: DeviceSettings) -> Profile:
         return profile
     overrides = settings.model_dump(include={"unit", "bms_unit", "word_order"}, exclude_none=True)
     return profile.model_copy(update={"modbus": profile.modbus.model_copy(update=overrides)})
+
+
+def _bms_first(profile: Profile) -> Profile:
+    """Where both can report a value, a BMS of its own knows better than the inverter."""
+    derived = dict(profile.derived)
+    for name, choice in profile.derived.items():
+        if choice.rule == "first":
+            ordered = sorted(choice.of, key=lambda part: profile.points[part].device != "bms")
+            derived[name] = choice.model_copy(update={"of": tuple(ordered)})
+    return profile.model_copy(update={"derived": derived})
 
 
 def _link(address: Address, points: Mapping[str, Point], profile: Profile, settings: DeviceSettings) -> Link:

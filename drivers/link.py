@@ -16,6 +16,10 @@ from drivers.contract import DeviceError
 from drivers.errors import reason
 
 
+class NoAnswer(DeviceError):
+    """The deadline passed."""
+
+
 @dataclass(frozen=True, slots=True)
 class Sample:
     """A point as it came off the wire."""
@@ -81,14 +85,11 @@ class Link(ABC):
         """Returns why it failed."""
         await self._disconnect()
         try:
-            async with asyncio.timeout(self._connect_seconds):
+            async with self._until(asyncio.get_running_loop().time() + self._connect_seconds):
                 await self._connect()
-        except TimeoutError:
-            self._abort()
-            return "no answer in time"
         except Exception as error:  # noqa: BLE001 - The libraries raise anything at a garbled reply.
             await self._disconnect()
-            return reason(error)
+            return self._explain_failure(error)
         self.connections += 1
         self._trusted = True
         return None
@@ -96,17 +97,46 @@ class Link(ABC):
     @contextlib.asynccontextmanager
     async def _request(self, deadline: float) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout_at(deadline):
+            async with self._until(deadline):
                 yield
-        except (TimeoutError, asyncio.CancelledError) as error:
-            self._trusted = False
-            self._abort()
-            if isinstance(error, asyncio.CancelledError):
-                raise
-            raise DeviceError(f"{self.url}: no answer in time") from None
         except Exception as error:
             self._trusted = False
             raise DeviceError(f"{self.url}: {reason(error)}") from error
+
+    @contextlib.asynccontextmanager
+    async def _until(self, deadline: float) -> AsyncIterator[None]:
+        """Cut the connection at the deadline, or when the caller is cancelled.
+
+        When a cancellation coincides with a reply, pymodbus can lose it and asyncua raises a kind of its own.
+        So the cut does not rely on one, and the task's count tells whether the caller was cancelled.
+        """
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task
+        cancellations = task.cancelling()
+        cut = loop.call_at(deadline, self._cut)
+        try:
+            async with asyncio.timeout_at(deadline):
+                yield
+            if task.cancelling() > cancellations:
+                raise asyncio.CancelledError
+        except (Exception, asyncio.CancelledError) as error:
+            if task.cancelling() > cancellations:
+                self._cut()
+                raise asyncio.CancelledError from None
+            if loop.time() < deadline and isinstance(error, Exception):
+                raise
+            self._cut()
+            raise NoAnswer("no answer in time") from None
+        finally:
+            cut.cancel()
+
+    def _explain_failure(self, error: Exception) -> str:
+        """Why connecting failed."""
+        return reason(error)
+
+    def _cut(self) -> None:
+        self._trusted = False
+        self._abort()
 
     @abstractmethod
     def has(self, name: str) -> bool:

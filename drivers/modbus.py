@@ -29,6 +29,8 @@ _EXCEPTIONS = {
     10: "gateway has no such path; check device.unit",
     11: "no such unit; check device.unit",
 }
+LATE_REPLY_S = 0.5
+"""RTU replies carry no number, so a late one must pass before the next request can be asked."""
 _NO_OWN_TIMEOUT_S = 3600
 """Link sets the deadlines."""
 
@@ -45,6 +47,7 @@ class ModbusLink(Link):
         self._places: dict[str, Place] = {}
         self._plans: dict[frozenset[str], list[Block]] = {}
         self._pending: asyncio.Timeout | None = None
+        self._reply_overdue = False
 
     def has(self, name: str) -> bool:
         return name in self._places
@@ -59,6 +62,9 @@ class ModbusLink(Link):
         # A serial transport needs two turns of the loop before it listens.
         await asyncio.sleep(0)
         await asyncio.sleep(self._options.connect_delay_seconds)
+        if self._reply_overdue and not isinstance(self._address, Network):
+            await asyncio.sleep(LATE_REPLY_S)
+        self._reply_overdue = False
         self._places, self._plans = await self._locate(), {}
 
     def _new_client(self) -> ModbusBaseClient:
@@ -144,6 +150,7 @@ class ModbusLink(Link):
         return list(reply.registers)
 
     async def _ask(self, request: Awaitable[ModbusPDU], doing: str) -> ModbusPDU:
+        self._reply_overdue = True
         try:
             async with asyncio.timeout(None) as self._pending:
                 reply = await request
@@ -151,6 +158,7 @@ class ModbusLink(Link):
             raise DeviceError("the connection was lost") from None
         finally:
             self._pending = None
+        self._reply_overdue = False
         if reply.isError():
             code = reply.exception_code
             kind = sunspec.NoSuchRegister if code in (2, 3) else DeviceError

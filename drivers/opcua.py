@@ -1,7 +1,6 @@
 """OPC UA, on asyncua with its reconnects turned off."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -14,7 +13,8 @@ from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from drivers.certificates import client_security, load_login
 from drivers.contract import DeviceError
-from drivers.link import Link, Sample, reset
+from drivers.errors import reason
+from drivers.link import Link, NoAnswer, Sample, reset
 from drivers.points import Point
 from drivers.profile import Profile
 from drivers.settings import DeviceSettings
@@ -94,18 +94,18 @@ class OpcUaLink(Link):
         if self._login:
             client.set_user(self._login.user)
             client.set_password(self._login.password.get_secret_value())
-        try:
-            await client.connect()
-        except (UaError, ConnectionError) as error:
-            if isinstance(error, ConnectionRefusedError):
-                raise
-            raise DeviceError(self._explain_refusal(error)) from error
+        await client.connect()
         self._nodes = await self._locate(client)
 
-    def _explain_refusal(self, error: Exception) -> str:
-        what = _status(error)
+    def _explain_failure(self, error: Exception) -> str:
+        """A server that distrusts a client may say so, hang up or stay silent."""
+        refused = isinstance(error, ConnectionRefusedError)
+        if refused or not isinstance(error, UaError | ConnectionError | NoAnswer):
+            return reason(error)
+        what = ua.StatusCode(error.code).name if isinstance(error, UaStatusCodeError) else reason(error)
         if "UserAccess" in what or "IdentityToken" in what:
-            return f"the login was refused ({what}); check device.credentials_file"
+            certificate = ", and that the server trusts device.certificate" if self._security else ""
+            return f"the login was refused ({what}); check device.credentials_file{certificate}"
         if self._security:
             return (
                 f"no secure session ({what}); if the server is up, check that device.server_certificate is "
@@ -185,9 +185,7 @@ class OpcUaLink(Link):
         # If the server does not answer the goodbye, cutting the socket ends the wait.
         cut = asyncio.get_running_loop().call_later(GOODBYE_S, self._abort)
         try:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(2 * GOODBYE_S):
-                    await self._client.disconnect()
+            await self._client.disconnect()
         finally:
             cut.cancel()
         self._abort()
@@ -196,7 +194,3 @@ class OpcUaLink(Link):
 
 def _is_unknown(result: ua.DataValue) -> bool:
     return result.StatusCode is not None and result.StatusCode.value == ua.StatusCodes.BadNodeIdUnknown
-
-
-def _status(error: Exception) -> str:
-    return ua.StatusCode(error.code).name if isinstance(error, UaStatusCodeError) else str(error)

@@ -178,7 +178,7 @@ class Profile(Table):
     def _consistent(self) -> Self:
         if (self.modbus is None) == (self.opcua is None):
             raise ValueError("give either a [modbus] or an [opcua] table")
-        if problems := [*self._bad_points(), *self._bad_names()]:
+        if problems := [*self._bad_points(), *self._bad_names(), *self._overlaps()]:
             raise ValueError("; ".join(problems[:5]))
         return self
 
@@ -194,6 +194,15 @@ class Profile(Table):
             factor = self.points.get(point.scale_factor or "")
             if point.scale_factor and (not factor or factor.scale_factor or factor.device != point.device):
                 yield f"points.{name}: scale_factor must name a plain point of the same device"
+
+    def _overlaps(self) -> Iterator[str]:
+        owners: dict[tuple[object, ...], str] = {}
+        for name, point in self.points.items():
+            for offset in range(point.size if point.address is not None else 0):
+                register = (point.device, point.table, point.model, (point.address or 0) + offset)
+                if owners.setdefault(register, name) != name:
+                    yield f"points {owners[register]} and {name} overlap; check their addresses and types"
+                    break
 
     def _bad_names(self) -> Iterator[str]:
         for name, derived in self.derived.items():

@@ -21,6 +21,7 @@ from drivers.profile import Profile
 from sim.face import Face, IllegalValue
 from sim.gate import Gate
 from sim.inverter import Inverter
+from sim.opcua_nodes import QuickServer
 from sim.profile_face import ProfileFace
 
 STALE_S = 3600
@@ -44,7 +45,7 @@ class OpcUaServer(Server):
     """asyncua's server, with a gate in place of its own listener."""
 
     def __init__(self, inverter: Inverter, profile: Profile, security: ServerSecurity | None) -> None:
-        super().__init__(user_manager=_Users(security))  # type: ignore[arg-type]
+        super().__init__(QuickServer(user_manager=_Users(security)))  # type: ignore[arg-type]
         self.gate = Gate(inverter, self._serve_client)
         self._profile = profile
         self._security = security

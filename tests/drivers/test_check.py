@@ -1,0 +1,88 @@
+"""`truesoc check` against the emulator."""
+
+import asyncio
+
+import pytest
+
+from controller.cli.check import check
+from controller.errors import InputError, RunError
+from drivers.profile import SHIPPED
+from tests.drivers.rig import FULL_PROFILES, Clock, emulator_for
+from tests.support import free_port, truesoc
+
+
+async def run_check(capsys, profile, *sets, fault=None, mw=10.0):
+    """What it prints, and whether it passes."""
+    async with emulator_for(profile, Clock(), mw=mw) as emulator:
+        if fault:
+            emulator.inject(**fault)
+        keys = [f"device.url={emulator.settings().url}", f"device.profile={profile}", "device.security=none"]
+        passed = True
+        try:
+            await asyncio.to_thread(check, sets=[*keys, *sets])
+        except RunError:
+            passed = False
+        assert emulator.writes == 0
+    return capsys.readouterr().out, passed
+
+
+@pytest.mark.parametrize("profile", FULL_PROFILES)
+async def test_a_healthy_device_passes(capsys, profile):
+    output, passed = await run_check(capsys, profile)
+    assert passed
+    assert "not confirmed on hardware" in output
+
+
+async def test_each_point_shows_raw_and_decoded(capsys):
+    output, _ = await run_check(capsys, "sunspec")
+    rows = [" ".join(line.split()) for line in output.splitlines()]
+    assert "storage_soc unit 1 holding 40382 1388 5000 0.5" in rows
+
+
+@pytest.mark.parametrize(
+    ("profile", "setting", "fault", "finding"),
+    [
+        ("sunspec", "device.word_order=low-first", None, "(word order): the values make more sense"),
+        ("generic-modbus", "device.word_order=low-first", None, 'device.word_order = "high-first"'),
+        ("sunspec", "battery.power_mw=8", None, "(rating): the device is rated 10 MW"),
+        ("generic-opcua", "battery.power_mw=12", None, "(rating): the device is rated 10 MW"),
+        ("sunspec", "battery.energy_mwh=20", None, "(rating): the device holds 10 MWh"),
+        ("generic-opcua", None, {"kind": "wrong_scale", "value": 100}, "100 times too large"),
+        ("sunspec", None, {"kind": "wrong_scale", "field": "frequency_hz"}, "off by a factor of 0.1"),
+        ("sunspec", None, {"kind": "local_mode"}, "(mode): the device is under local control"),
+        ("generic-opcua", None, {"kind": "tripped"}, "(mode): the device is stopped"),
+        ("generic-opcua", None, {"kind": "bad_status"}, "soc: status BadSensorFailure"),
+    ],
+)
+async def test_a_mistake_is_flagged(capsys, profile, setting, fault, finding):
+    output, passed = await run_check(capsys, profile, *filter(None, [setting]), fault=fault)
+    assert not passed
+    assert finding in output
+    assert ("word order" in output) == ("word_order" in str(setting))
+
+
+async def test_a_small_battery_under_the_default_config(capsys):
+    output, passed = await run_check(capsys, "fenecon-commercial-40", mw=0.03)
+    assert not passed
+    for finding in ("the BMS allows up to 0.03 MW", "market.fcr.enabled = false", "no watchdog"):
+        assert finding in output
+
+
+async def test_a_control_node_that_the_server_lacks(capsys, tmp_path):
+    profile = tmp_path / "typo.toml"
+    profile.write_text((SHIPPED / "generic-opcua.toml").read_text().replace("SetpointW", "SetPointW"))
+    output, passed = await run_check(capsys, "generic-opcua", f"device.profile={profile}")
+    assert not passed
+    assert "(control): setpoint: status BadNodeIdUnknown" in output
+
+
+def test_a_bad_url_is_bad_input():
+    with pytest.raises(InputError, match="modbus://HOST:PORT"):
+        check(sets=["device.url=battery"])
+
+
+def test_an_absent_device_is_one_message(tmp_path):
+    (tmp_path / "site.toml").write_text(f'[device]\nurl = "modbus://127.0.0.1:{free_port()}"\n')
+    result = truesoc("check", "-c", tmp_path / "site.toml")
+    assert (result.returncode, result.stdout, len(result.stderr.splitlines())) == (1, "", 1)
+    assert "connection refused" in result.stderr

@@ -1,0 +1,121 @@
+"""Clients that share no code with truesoc read and control the emulator."""
+
+import asyncio
+import json
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import sunspec2
+from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
+
+from drivers import Command
+from drivers.profile import load_profile
+from sim.sunspec_map import build_map
+from tests.drivers.rig import rig
+from tests.support import debian_tool
+
+MODELS = [1, 701, 702, 704, 711, 713, 715, 802]
+
+
+async def scan(site):
+    device = SunSpecModbusClientDeviceTCP(1, "127.0.0.1", site.emulator.modbus_port, timeout=30)
+    await asyncio.to_thread(device.scan)
+    return device, {number: device.models[number][0] for number in MODELS}
+
+
+async def write(model, **values):
+    for name, value in values.items():
+        model.points[name].cvalue = value
+    await asyncio.to_thread(model.write)
+
+
+async def test_pysunspec2_reads_what_the_driver_commanded():
+    async with rig(soc=0.6, error=0.05) as site:
+        await site.driver.write(Command(power_mw=-2.5, fcr_mw=4))
+        device, models = await scan(site)
+        device.close()
+    assert models[1].Mn.value == "truesoc"
+    assert (models[701].W.cvalue, models[701].Hz.cvalue, models[702].WMaxRtg.cvalue) == (-2.5e6, 50, 10e6)
+    assert (models[704].WSet.cvalue, models[704].WSetRvrtRem.value) == (-2.5e6, 30)
+    assert models[713].SoC.cvalue == models[802].SoC.cvalue == 55
+    assert models[713].WHAvail.cvalue == 5.5e6
+    assert models[802].AChaMax.cvalue * models[802].V.cvalue == 10e6
+    assert models[715].ControllerHb.value == 1
+    # 4 of 10 MW at 190 mHz past the deadband: 0.19 / 50 x 10 / 4.
+    active = models[711].Ctl[0]
+    assert (models[711].Ena.value, active.KOf.cvalue, active.DbUf.cvalue) == (1, 0.0095, 0.01)
+
+    implemented = build_map().points
+    for number, model in models.items():
+        for name, point in model.points.items():
+            if name not in ("ID", "L", "Pad") and point.pdef["type"] != "string":
+                assert (point.value is not None) == (f"{number}.{name}" in implemented), (number, name)
+                assert point.value is not None or point.pdef.get("mandatory") != "M", (number, name)
+
+
+async def test_pysunspec2_sets_power_and_droop():
+    async with rig() as site:
+        device, models = await scan(site)
+        await write(models[704], WSetRvrtTms=60, WSetEna=1, WSetMod=1, WSet=-250_000)
+        assert site.plant.power_mw == -0.25
+        await write(models[704], WSetMod=0, WSetPct=12.5)
+        assert site.plant.power_mw == 1.25
+        site.jump(60)
+        assert site.plant.power_mw == 0
+
+        await write(models[711].Ctl[1], KOf=0.019, KUf=0.019)
+        await write(models[711], Ena=1, AdptCtlReq=2)
+        assert (site.plant.reserve_mw, site.plant.droop_on) == (pytest.approx(2), True)
+        device.close()
+
+
+def test_the_profile_agrees_with_the_sunspec_definitions():
+    layouts = {}
+    for number in MODELS:
+        group = json.loads((Path(sunspec2.__file__).parent / f"models/json/model_{number}.json").read_text())[
+            "group"
+        ]
+        repeating = 2 * group["groups"][0]["points"] if number == 711 else []
+        offset = 0
+        for point in group["points"] + repeating:
+            layouts[number, offset] = point
+            offset += point["size"]
+    points = load_profile("sunspec").points
+    for name, point in points.items():
+        if point.model in MODELS:
+            official = layouts[point.model, point.address]
+            assert point.type == {"sunssf": "int16", "enum16": "uint16"}.get(
+                official["type"], official["type"]
+            ), name
+            factor = point.scale_factor and layouts[point.model, points[point.scale_factor].address]["name"]
+            assert factor == official.get("sf"), name
+
+
+async def mbpoll(site, *options, values=()):
+    command = [debian_tool("mbpoll"), "-0", "-1", "-B", "-o", "10", "-p", str(site.emulator.modbus_port)]
+    command += [*options, "127.0.0.1", *values]
+    result = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True, timeout=60)
+    return (
+        re.findall(r"^\[\d+\]:\s+(\S+)", result.stdout, re.MULTILINE)
+        if result.returncode == 0
+        else result.stderr
+    )
+
+
+async def test_mbpoll_reads_and_writes():
+    async with rig() as site:
+        await site.driver.write(Command(power_mw=1, fcr_mw=3.141592))
+        assert await mbpoll(site, "-r", "40000", "-c", "2", "-t", "4:hex") == ["0x5375", "0x6E53"]
+        assert await mbpoll(site, "-r", "40382") == ["5000"]
+        assert await mbpoll(site, "-r", "40466", "-t", "4:int") == ["3141592"]
+        await mbpoll(site, "-r", "40301", "-t", "4:int", values=["750000"])
+        assert site.plant.power_mw == 0.75
+
+        assert "Illegal data address" in await mbpoll(site, "-r", "40382", values=["1"])
+        assert "Illegal data address" in await mbpoll(site, "-r", "40301", values=["1"])
+        assert "Illegal data address" in await mbpoll(site, "-r", "40000", "-t", "3")
+        assert "Illegal data value" in await mbpoll(site, "-r", "40299", values=["7"])
+        await mbpoll(site, "-r", "40299", values=["0"])
+        assert site.plant.power_mw == 0
