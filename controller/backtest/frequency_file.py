@@ -66,8 +66,8 @@ def _read(
         following = int(firsts_s.searchsorted(instant_s, "right"))
         if 0 < following < len(firsts_s):
             return InputError(
-                f"{file} has a gap from {iso(ends_s[following - 1])} to {iso(firsts_s[following])}, longer than "
-                f"the {MAX_GAP_S // 60} minutes that are bridged; choose a run on one side of it"
+                f"{file} has a gap from {iso(ends_s[following - 1])} to {iso(firsts_s[following])}, "
+                f"longer than the {MAX_GAP_S // 60} minutes that are bridged; run on one side of it"
             )
         if not following:
             until_s = min(firsts_s[0], until_s or math.inf)
@@ -110,12 +110,12 @@ def _samples(table: Table, market: MarketConfig) -> _Samples:
     column = _frequency_column(table)
     times = TimeColumn(table.notes, table.timezone(ZoneInfo(market.timezone)))
     numbers = NumberColumn(table.notes.row_word, table.sheet.dot_is_decimal)
-    for line, cells in table.rows():
-        times.add(line, table.times(cells)[0])
-        numbers.add(line, cells[column])
-
     heading, nominal_hz = table.headings[column], market.fcr.nominal_hz
     in_mhz = re.search(r"mhz|millihertz", heading.lower()) is not None
+    for line, cells in table.rows():
+        times.add(line, table.times(cells)[0])
+        numbers.add(line, cells[column] if in_mhz else cells[column].lower().removesuffix("hz").rstrip())
+
     values_hz = numbers.values(plausible=1000) / (1000 if in_mhz else 1)
     known = ~np.isnan(values_hz)
     if not known.any():

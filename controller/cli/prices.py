@@ -48,8 +48,9 @@ def show(
         "\n".join(f"{start}  {minutes:7}  {price:{max(len(unit), 9)}.2f}" for start, minutes, price in rows)
     )
     prices = found.series.prices
+    where = f" for {found.zone}" if found.zone else ""
     print(
-        f"{len(rows)} {'FCR' if found.fcr else 'day-ahead'} prices{f' for {found.zone}' if found.zone else ''}: "
+        f"{len(rows)} {'FCR' if found.fcr else 'day-ahead'} prices{where}: "
         f"lowest {prices.min():.2f}, mean {prices.mean():.2f}, highest {prices.max():.2f} {unit}"
     )
 

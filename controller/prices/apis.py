@@ -11,12 +11,11 @@ from pathlib import Path
 from controller.config import Config, with_overrides
 from controller.errors import InputError
 from controller.market.series import PriceSeries
-from controller.prices.content import FormatError, NoDataError, naming
-from controller.prices.days import local_s
+from controller.prices.content import ZIP_MAGIC, FormatError, NoDataError, naming
+from controller.prices.days import BERLIN, local_s
 from controller.prices.entsoe_xml import RejectedError
 from controller.prices.files import parse_prices
 from controller.prices.http import FetchError, Http, RefusedError
-from controller.prices.table import BERLIN
 from controller.prices.zones import DEFAULT_ZONE, EIC, FCR_ZONES, zone_named
 
 log = logging.getLogger(__name__)
@@ -34,6 +33,10 @@ class Api(ABC):
         self.zone = zone_named(config.prices.zone or DEFAULT_ZONE)
         self.http = Http(url, config.prices.timeout_seconds)
         self._config = with_overrides(config, {"prices.zone": self.zone})
+
+    @property
+    def url_key(self) -> str:
+        return f"prices.{self.name.replace('-', '_')}_url"
 
     @abstractmethod
     async def _get(self, first: date, last: date) -> tuple[int, bytes]: ...
@@ -54,13 +57,14 @@ class Api(ABC):
                 raise RefusedError(f"{error}; {self.refusal_mend}") from None
             raise FetchError(str(error)) from None
         except FormatError as error:
-            if isinstance(error, NoDataError) and body and status in (200, 400):
+            # A line of plain text, such as a proxy's, is not a service's way to say "not yet".
+            is_document = body.lstrip(b"\xef\xbb\xbf \r\n").startswith((b"{", b"<", ZIP_MAGIC))
+            if isinstance(error, NoDataError) and is_document and status in (200, 400):
                 return PriceSeries.of()
             if status == 200:
                 raise FetchError(f"the reply of {self.http.host} is unusable: {error}") from None
         if status != 200:
-            key = f"prices.{self.name.replace('-', '_')}_url"
-            raise FetchError(f"{self.http.host} answered HTTP {status}; check {key}")
+            raise FetchError(f"{self.http.host} answered HTTP {status}; check {self.url_key}")
         for warning in found.warnings:
             log.warning("%s: %s", self.name, warning)
         return found.series
@@ -125,7 +129,8 @@ class Regelleistung(Api):
         super().__init__(config, config.prices.regelleistung_url)
         if self.zone not in FCR_ZONES:
             raise InputError(
-                f"regelleistung.net has no FCR prices for {self.zone}; set prices.fcr_source to file or constant"
+                f"regelleistung.net has no FCR prices for {self.zone}; "
+                "set prices.fcr_source to file or constant"
             )
 
     async def _get(self, first: date, last: date) -> tuple[int, bytes]:

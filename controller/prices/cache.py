@@ -11,8 +11,7 @@ from pydantic import BaseModel, FiniteFloat
 
 from controller.market.series import PriceSeries
 from controller.prices.atomic import write_atomically
-from controller.prices.days import local_s
-from controller.prices.table import BERLIN
+from controller.prices.days import BERLIN, local_s
 
 log = logging.getLogger(__name__)
 

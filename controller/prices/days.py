@@ -1,6 +1,10 @@
 """Delivery days and FCR blocks on a local calendar."""
 
 from datetime import date, datetime, time, timedelta, tzinfo
+from zoneinfo import ZoneInfo
+
+BERLIN = ZoneInfo("Europe/Berlin")
+"""The clock of the European auctions, and of the German sites that publish their results."""
 
 
 def local_s(day: date, hour: int, timezone: tzinfo) -> int:

@@ -18,6 +18,8 @@ from controller.prices.zones import choose_zone, zone_named
 from controller.times import HOUR_S, iso
 
 QUARTER_HOURS_SINCE_S = datetime.fromisoformat("2025-10-01T00:00+02:00").timestamp()
+MAX_TAGS = 1_000_000
+"""Two years of quarter hours with both of DE-LU's auctions."""
 _RESOLUTIONS_S = {"PT15M": 900, "PT30M": 1800, "PT60M": HOUR_S, "PT1H": HOUR_S}
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 
@@ -60,8 +62,8 @@ def _parse(text: bytes) -> Element:
     from defusedxml import DefusedXmlException
     from defusedxml.ElementTree import iterparse
 
-    if text.count(b"<") > 8 * PRICE_LIMITS.rows:
-        raise PRICE_LIMITS.too_long()
+    if text.count(b"<") > MAX_TAGS:
+        raise FormatError(f"over the limit of {MAX_TAGS:,} XML tags; use a shorter span")
     depth = 0
     try:
         for event, element in iterparse(

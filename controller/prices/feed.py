@@ -12,11 +12,11 @@ from controller.config import Config
 from controller.errors import InputError
 from controller.market.series import Prices, PriceSeries
 from controller.prices.content import naming
+from controller.prices.days import BERLIN
 from controller.prices.files import read_prices
 from controller.prices.http import FetchError
 from controller.prices.online import OnlinePrices
 from controller.prices.sources import HISTORY_S, OUTLOOK_S, Source, assemble, choose_sources
-from controller.prices.table import BERLIN
 from controller.times import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -133,6 +133,10 @@ class _Online(_Part):
                 for batch in self.online.batches([day for day in missing if self._is_due(day, now_s)]):
                     await self.online.fetch(batch)
                     self._asked_s |= dict.fromkeys(batch, now_s)
+                if not len(self.online.series):  # A wrong path gets the same 404 as a day not yet published.
+                    raise FetchError(
+                        f"no prices for any day; check prices.zone and {self.online.api.url_key}"
+                    )
                 self._backoff_s = 0
                 self.succeeded()
             except FetchError as error:

@@ -44,7 +44,7 @@ def parse_prices(raw: bytes, config: Config, fcr: bool | None = None) -> PriceFi
     if isinstance(content, bytes):
         content = as_utf8(content)
     zone: str | None
-    if isinstance(content, bytes) and re.match(rb"\s*<[?!\w]", content):
+    if isinstance(content, bytes) and re.match(rb"\s*+<[?!\w]", content):
         notes = Notes()
         series, zone = entsoe_xml.read_document(content, config.prices.zone, notes)
         fcr = _market(Unit.EUR_MWH, None, fcr)
@@ -80,6 +80,7 @@ def _to_series(found: PriceRows, fcr: bool | None, config: Config, notes: Notes)
     rows, block_hours = intervals.in_order(found.rows, notes), config.market.fcr.block_hours
     block_s = block_hours * HOUR_S
     step_s = rows.usual_step_s
+    notes.warn(rows.lines[: np.isnan(rows.values).argmin()], "no price; the series starts later")
     fcr = _market(found.unit, step_s, fcr)
     apart = f"its rows are {(step_s or 0) // 60} minutes apart"
 
@@ -97,7 +98,7 @@ def _to_series(found: PriceRows, fcr: bool | None, config: Config, notes: Notes)
     if per_hour and step_s is not None and step_s <= HOUR_S:
         rows = intervals.with_market_units(rows, notes)
     elif step_s is None or (per_hour and rows.ends_s is not None) or _fits_blocks(rows, step_s, block_s):
-        rows = intervals.with_blocks(rows, block_hours, found.timezone, notes)
+        rows = intervals.with_blocks(rows, block_hours, ZoneInfo(config.market.timezone), notes)
     else:
         raise FormatError(
             f"{apart}, but an FCR block has {block_hours} hours; "

@@ -117,8 +117,8 @@ class TimeColumn:
         skipped, repeated = local & (earlier_s < later_s), local & (earlier_s > later_s)
         if (skipped & used).any():
             raise FormatError(
-                f"{self.notes.at(lines[skipped & used][0])}: this time does not exist in {self.timezone}, where "
-                "the clocks went forward; give the times an offset, or put UTC in the heading if they are UTC"
+                f"{self.notes.at(lines[skipped & used][0])}: this time does not exist in {self.timezone}, "
+                "where the clocks went forward; give the times an offset, or put UTC in their heading"
             )
         if ((offsets_s != earlier_s) & (offsets_s != later_s) & ~local).any():
             self.notes.warn(lines[local], f"no UTC offset, unlike other rows; read as {self.timezone}")
@@ -133,10 +133,12 @@ class TimeColumn:
     def _second_pass(self, walls_s: Ints, repeated: Mask) -> Mask:
         """In the autumn hour, a time that the clock has passed already is the winter one."""
         second = np.zeros(len(walls_s), bool)
-        rows = np.flatnonzero(repeated)[:: -1 if walls_s[0] > walls_s[-1] else 1]
+        rows = np.flatnonzero(repeated)[:: -1 if np.sign(np.diff(walls_s)).sum() < -1 else 1]
+        # With several samples in a second, a time seen again is not yet the second pass.
+        passed = np.less if np.count_nonzero(np.diff(walls_s) == 0) > len(walls_s) / 3 else np.less_equal
         for day in np.unique(walls_s[rows] // DAY_S):
             hour = rows[walls_s[rows] // DAY_S == day]
-            second[hour[1:]] = walls_s[hour[1:]] <= np.maximum.accumulate(walls_s[hour])[:-1]
+            second[hour[1:]] = passed(walls_s[hour[1:]], np.maximum.accumulate(walls_s[hour])[:-1])
         if (np.diff(walls_s[~repeated]) < 0).any() or not second.any():
             self.notes.warn(
                 self.lines[repeated], "the clock shows this hour twice; told apart by the order of rows alone"

@@ -1,13 +1,14 @@
 """From rows with a start and a price to intervals: order, repeats, lengths. A gap is never filled."""
 
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Self
 
 import numpy as np
 
 from controller.market.series import Floats, PriceSeries
 from controller.prices.content import FormatError
+from controller.prices.days import BERLIN
 from controller.prices.instants import Ints, Mask, Notes
 from controller.times import HOUR_S, iso
 
@@ -76,11 +77,15 @@ def with_blocks(rows: Rows, block_hours: int, timezone: tzinfo, notes: Notes) ->
     """Give ends to FCR blocks. One that holds a clock change is an hour shorter or longer."""
     if rows.ends_s is not None:
         return replace(rows, ends_s=_checked_ends(rows, rows.ends_s, notes))
-    clocks = (datetime.fromtimestamp(start_s, timezone) for start_s in rows.starts_s.tolist())
-    ends_s = np.array([(clock + timedelta(hours=block_hours)).timestamp() for clock in clocks], np.int64)
+
+    def ends_on(calendar: tzinfo) -> Ints:
+        clocks = (datetime.fromtimestamp(start_s, calendar) for start_s in rows.starts_s.tolist())
+        return np.array([(clock + timedelta(hours=block_hours)).timestamp() for clock in clocks], np.int64)
+
     # The file may follow summer time though the market's calendar does not, or the other way round.
-    next_s = np.append(rows.starts_s[1:], ends_s[-1])
-    ends_s = np.where(np.abs(next_s - ends_s) == HOUR_S, next_s, ends_s)
+    ends_s = ends_on(timezone)
+    for other_s in (ends_on(BERLIN), ends_on(UTC)):
+        ends_s[:-1] = np.where(other_s[:-1] == rows.starts_s[1:], other_s[:-1], ends_s[:-1])
     return replace(rows, ends_s=_checked_ends(rows, ends_s, notes))
 
 
@@ -129,6 +134,13 @@ def _checked_ends(rows: Rows, ends_s: Ints, notes: Notes) -> Ints:
             f"{notes.at(rows.lines[row])}: the interval from {iso(starts_s[row])} to {iso(ends_s[row])} "
             f"{problem}; correct its times"
         )
+    if (ends_s % GRAIN_S).any():
+        raise _off_grid(replace(rows, starts_s=ends_s)[ends_s % GRAIN_S != 0], GRAIN_S, notes)
+    usual_s = _commonest(ends_s - starts_s) or HOUR_S
+    longest_s = usual_s + HOUR_S if usual_s > HOUR_S else HOUR_S
+    notes.warn(
+        rows.lines[ends_s - starts_s > longest_s], "much longer than the other intervals; check the end"
+    )
     return ends_s
 
 

@@ -31,7 +31,8 @@ def _read(text: str, mark: str) -> float | None:
         text = "-" + (negative[1] or negative[2])
     if not _PATTERNS[mark].fullmatch(text):
         return None
-    return float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))
+    value = float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))
+    return value if abs(value) < 1e30 else None  # An exponent can spell infinity.
 
 
 def is_number(text: str) -> bool:
@@ -54,7 +55,7 @@ class NumberColumn:
 
     def values(self, plausible: float) -> Floats:
         """NaN where one is missing. Only a reading within `plausible` can make a number ambiguous."""
-        return self._distinct_values(plausible)[np.asarray(self._codes)]
+        return self._distinct_values(plausible).take(self._codes)
 
     def _distinct_values(self, plausible: float) -> Floats:
         dot, comma = ([_read(text, mark) for text in self._code_of] for mark in ".,")

@@ -12,9 +12,8 @@ from controller.errors import InputError, RunError
 from controller.market.series import PriceSeries
 from controller.prices.apis import APIS
 from controller.prices.cache import DayCache, is_whole_day
-from controller.prices.days import days_between, local_s
+from controller.prices.days import BERLIN, days_between, local_s
 from controller.prices.http import FetchError, RefusedError
-from controller.prices.table import BERLIN
 
 log = logging.getLogger(__name__)
 

@@ -32,7 +32,6 @@ class PriceRows:
     rows: Rows
     unit: Unit | None
     zone: str | None
-    timezone: tzinfo
 
 
 def read_table(table: Table, wanted_zone: str | None, default_timezone: tzinfo) -> PriceRows:
@@ -43,15 +42,13 @@ def read_table(table: Table, wanted_zone: str | None, default_timezone: tzinfo) 
             zone = choose_zone(present, wanted_zone)
             rows = [row for row in rows if zone_named(row[1][zone_column]) in (zone, "")]
     for sequence_column in table.matching(_SEQUENCE):
-        rows = [row for row in rows if re.findall(r"\d+", row[1][sequence_column]) in ([], ["1"])]
-    for product_column in table.matching(r"^(product type|type of reserves)$"):
-        rows = [row for row in rows if row[1][product_column] == "FCR"]
+        rows = [row for row in rows if _is_main_auction(table, row, sequence_column)]
     if not rows:
         raise NoDataError("it has no rows of the main auction (day-ahead sequence 1, or FCR tender 1)")
 
     timezone = table.timezone(default_timezone)
     unit = _unit(table, column, rows)
-    found = _read_rows(table, column, rows, timezone)
+    found = _read_rows(table, column, rows, timezone, unit)
     found = replace(found, values=np.round(found.values * (unit.factor if unit else 1), 8))
     absurd = np.flatnonzero(np.abs(found.values) > MAX_PRICE)
     if len(absurd):
@@ -59,7 +56,7 @@ def read_table(table: Table, wanted_zone: str | None, default_timezone: tzinfo) 
             f"{table.notes.at(found.lines[absurd[0]])}: a price of {found.values[absurd[0]]:g} EUR is beyond "
             f"the limit of {MAX_PRICE:,}; check the value and the unit"
         )
-    return PriceRows(found, unit, zone, timezone)
+    return PriceRows(found, unit, zone)
 
 
 def _price_column(table: Table, wanted_zone: str | None) -> tuple[int, str | None]:
@@ -70,8 +67,7 @@ def _price_column(table: Table, wanted_zone: str | None) -> tuple[int, str | Non
         others += table.matching(_NOT_A_PRICE)
         columns = [n for n in table.numeric_columns() or table.value_columns if n not in others]
     if not columns:
-        listed = ", ".join(quoted(heading) for heading in headings[:8])
-        raise FormatError(f"none of its columns ({listed}) is a day-ahead or FCR price; head one `price`")
+        raise FormatError("it has no column of day-ahead or FCR prices; add one, or head it `price`")
 
     columns = [n for n in columns if not other_currency(headings[n])] or columns
     zones = {n: zone_in(headings[n]) for n in columns}
@@ -90,6 +86,16 @@ def _price_column(table: Table, wanted_zone: str | None) -> tuple[int, str | Non
     return columns[0], zone
 
 
+def _is_main_auction(table: Table, row: Row, column: int) -> bool:
+    line, cells = row
+    match = re.fullmatch(r"(?:without|sequence|\s)*(\d*)(?:[.,]0*)?", cells[column].lower())
+    if match is None:
+        raise FormatError(
+            f"{table.notes.at(line)}: {quoted(cells[column])} is not an auction's number, such as 1"
+        )
+    return match[1] in ("", "1")
+
+
 def _unit(table: Table, column: int, rows: list[Row]) -> Unit | None:
     stated = {unit_in(table.headings[column])}
     for unit_column in table.matching(_UNIT):
@@ -99,18 +105,19 @@ def _unit(table: Table, column: int, rows: list[Row]) -> Unit | None:
         raise FormatError(f"it mixes {' and '.join(sorted(unit.value for unit in units))}; use one unit")
     if units:
         return units.pop()
-    in_title = re.search(r"\S+ ?(/|per |pro ) ?[mk]w\S*", table.title, re.IGNORECASE)
+    in_title = re.search(r"\S{1,20} ?(/|per |pro ) ?[mk]w\S*", table.title, re.IGNORECASE)
     return unit_in(in_title[0]) if in_title else None
 
 
-def _read_rows(table: Table, column: int, rows: list[Row], timezone: tzinfo) -> Rows:
+def _read_rows(table: Table, column: int, rows: list[Row], timezone: tzinfo, unit: Unit | None) -> Rows:
     starts = TimeColumn(table.notes, timezone, 0 if table.day_first else None)
     ends = TimeColumn(table.notes, timezone)
     prices = NumberColumn(table.notes.row_word, table.sheet.dot_is_decimal)
+    suffix = re.compile(r"\s?/\s?mwh$" if unit in (None, Unit.EUR_MWH) else "$", re.IGNORECASE)
     for line, cells in rows:
         start, end = table.times(cells)
         starts.add(line, start)
-        prices.add(line, cells[column])
+        prices.add(line, suffix.sub("", cells[column]))
         if table.has_ends:
             ends.add(line, end)
     values = prices.values(_LIKELY_PRICE)
@@ -125,7 +132,9 @@ def _read_rows(table: Table, column: int, rows: list[Row], timezone: tzinfo) -> 
         # An end of 00:00 beside the start's date is the next midnight.
         ends_s[(ends_s - starts_s <= -DAY_S // 2) & (ends_s - starts_s > -DAY_S)] += DAY_S
     for minutes_column in table.matching(_MINUTES)[:1]:
-        ends_s = starts_s + [60 * _minutes(table, line, cells[minutes_column]) for line, cells in rows]
+        ends_s = starts_s + 60 * np.array(
+            [_minutes(table, line, cells[minutes_column]) for line, cells in rows], np.int64
+        )
     return Rows(starts.lines, starts_s, values, ends_s)[exists]
 
 

@@ -1,11 +1,10 @@
-"""CSV, xlsx and JSON as one thing: numbered rows of text cells."""
+"""CSV and JSON as what a workbook is too: numbered rows of text cells."""
 
 import csv
 import io
 import itertools
 import json
 import re
-import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.prices.content import MAX_DEPTH, FormatError, Limits, NoDataError, quoted
+from controller.prices.content import MAX_DEPTH, FormatError, Limits, NoDataError
 from controller.prices.stamps import looks_like_date
 
 Row = tuple[int, list[str]]
@@ -34,12 +33,12 @@ class Sheet:
 
 
 def from_text(text: bytes, limits: Limits) -> Sheet:
-    if re.match(rb'\s*(\{|\[\s*[\[\]{"\d])', text):
+    if re.match(rb'\s*+((```|//).*+\s*+)?(\{|\[\s*+[\[\]{"\d])', text):
         return Sheet(_json_rows(text, limits), "entry", dot_is_decimal=True)
     if max(text.count(b"\n"), text.count(b"\r")) > limits.rows + HEAD_ROWS:
         raise limits.too_long()
     head = list(itertools.islice(_lines(text), HEAD_ROWS))
-    delimiter = max(";\t,|", key=lambda candidate: _dated_lines(head, candidate))
+    delimiter = max(";\t,|", key=lambda mark: (_dated_lines(head, mark), "".join(head).count(mark)))
     return Sheet(_csv_rows(_lines(text), delimiter), dot_is_decimal=delimiter == ",")
 
 
@@ -79,7 +78,7 @@ def _trim(cell: str) -> str:
     return cell.strip(" \t\n\xa0\u200b\u202f'\"=")
 
 
-def _cell_text(value: object) -> str:
+def cell_text(value: object) -> str:
     match value:
         case None:
             return ""
@@ -95,37 +94,6 @@ def _cell_text(value: object) -> str:
             seconds = round(3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6)
             return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
     return _trim(str(value))
-
-
-def from_workbook(parts: dict[str, bytes], limits: Limits) -> Iterator[Sheet]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    # Packed afresh from the parts whose size was checked, so that the reader sees nothing else.
-    archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w") as writer:
-        for name, part in parts.items():
-            _check_extent(part, limits)
-            writer.writestr(name, re.sub(rb'\suniqueCount="\d+"', b"", part))
-    archive.seek(0)
-    try:
-        workbook = CalamineWorkbook.from_filelike(archive)
-        for name in workbook.sheet_names:
-            rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            numbered = ((n, [_cell_text(value) for value in row]) for n, row in enumerate(rows, 1))
-            yield Sheet(numbered, "row", name)
-    except CalamineError as error:
-        raise FormatError(f"the workbook is damaged ({quoted(str(error))}); save it again") from None
-
-
-def _check_extent(part: bytes, limits: Limits) -> None:
-    """The reader fills the whole rectangle, so one far cell in a tiny file could take all memory."""
-    rows = max(map(int, re.findall(rb"""\sr\s*=\s*["'][A-Za-z]{0,9}(\d{1,12})""", part)), default=0)
-    names = set(re.findall(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})\d""", part))
-    widths = (sum(26**n * (letter - 64) for n, letter in enumerate(name.upper()[::-1])) for name in names)
-    if rows > limits.rows + HEAD_ROWS:
-        raise limits.too_long()
-    if rows * max(widths, default=0) > MAX_CELLS:
-        raise FormatError(f"a sheet is over the limit of {MAX_CELLS:,} cells; delete the unused columns")
 
 
 def _json_rows(text: bytes, limits: Limits) -> Iterator[Row]:
@@ -155,7 +123,7 @@ def _json_rows(text: bytes, limits: Limits) -> Iterator[Row]:
         columns |= {key: [document[key]] * max(lengths) for key in ("unit", "currency") if key in document}
     yield 0, list(columns)
     for number, values in enumerate(zip(*columns.values(), strict=True), 1):
-        yield number, [_cell_text(value) for value in values]
+        yield number, [cell_text(value) for value in values]
 
 
 def _load_json(text: bytes, limits: Limits) -> Any:
@@ -164,7 +132,7 @@ def _load_json(text: bytes, limits: Limits) -> Any:
     outside_strings = b"".join(text.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
     others = bytes(set(range(256)) - set(b"[]{}"))
     brackets = np.frombuffer(outside_strings.translate(None, others), np.uint8)[: 4 * limits.rows]
-    if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max() > MAX_DEPTH:
+    if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0) > MAX_DEPTH:
         raise FormatError(f"nested deeper than the limit of {MAX_DEPTH} levels")
     if len(brackets) == 4 * limits.rows:
         raise limits.too_long()

@@ -24,7 +24,7 @@ _MONTHS = (
 _WORD = r"[^\W\d_]{3,9}\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
 _DATE = (
-    r"\d{1,4}(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d{4}|\d\d?)|(?:19|20)\d{6}"
+    r"\d{1,4}(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d{4}|\d\d?)|(?:19|20)\d{6}|[3-6]\d{4}(?= \d\d?:)"
     rf"|{_DAY}[ /-]?{_WORD},?[ /-]?(?:\d{{4}}|\d\d)|{_WORD} {_DAY},? \d{{4}}|\d{{4}}[ /-]{_WORD}[ /-]\d\d?"
 )
 _TIME = (
@@ -102,6 +102,8 @@ def _parse_number(text: str) -> Stamp | None:
 @lru_cache(maxsize=256)
 def _parse_date(text: str) -> tuple[int | None, ...]:
     """Days since 1970 under each of `ORDERS`."""
+    if len(text) == 5 and text.isdigit():
+        return (int(text) - _EXCEL_EPOCH_DAYS,) * 3
     parts = re.findall(r"\d+|[^\W\d_]{3,}", text)
     a, b, c = parts if len(parts) == 3 else (text[:4], text[4:6], text[6:])
     if len(a) == 4 and a.isdigit():

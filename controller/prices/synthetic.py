@@ -54,16 +54,16 @@ def _quarter_prices(seed: int, day: date, timezone: ZoneInfo) -> Floats:
 
     # Windless days are dear, most of all in winter. The level moves smoothly through midnight.
     calm = np.interp(hours, [-12, 12, 36], [_weather(seed, number + n)[0] for n in (-1, 0, 1)])
-    level = 76 + WEEKDAY_EUR_MWH[day.weekday()] * (0.3 + _bump(hours, 12, 6)) + calm * (35 - 17 * summer)
+    level = 72 + WEEKDAY_EUR_MWH[day.weekday()] * (0.3 + _bump(hours, 12, 6)) + calm * (39 - 19 * summer)
     peaks = (36 - 10 * summer) * _bump(hours, 8.7 - 1.5 * summer, 1.5) * (1 if day.weekday() < 5 else 0.3)
     evening = _bump(hours, 17.6 + 2.9 * summer, 1.8)
-    peaks += (48 + 8 * summer) * evening
-    solar = (-6 + 68 * summer) * np.exp(0.35 * _weather(seed, number)[1]) * _bump(hours, 13.5, 2.9)
+    peaks += (54 + 12 * summer) * evening
+    solar = (-4 + 80 * summer) * np.exp(0.35 * _weather(seed, number)[1]) * _bump(hours, 13.5, 2.9)
     noise = np.interp(hours, np.arange(0, 25, 2), rng.normal(0, 6, 13)) + rng.normal(0, 3, len(hours))
     prices: Floats = level + peaks * np.exp(0.28 * calm) - solar + noise
 
     # Curtailment holds most surplus hours near zero; only a deep surplus goes far below.
-    prices = np.where(prices < 0, 0.15 * prices + np.minimum(prices + 35, 0), prices)
+    prices = np.where(prices < 0, 0.15 * prices + 0.7 * np.minimum(prices + 35, 0), prices)
     if rng.random() < 0.12 and calm.mean() > 0.3:
         prices += min(rng.exponential(170), 800) * evening**2
     return prices
@@ -74,7 +74,7 @@ def _fcr_prices(seed: int, day: date, hours: Floats) -> Floats:
     rng = np.random.default_rng([seed, _FCR, day.toordinal()])
     _, sun, tightness = _weather(seed, day.toordinal())
     noon = 33 * _summer(day) ** 1.5 * np.exp(0.35 * sun) * _bump(hours, 13.3, 3.6)
-    return (9.3 + noon) * np.exp(0.28 * tightness + rng.normal(0, 0.22, len(hours)))
+    return np.asarray((9.3 + noon) * np.exp(0.28 * tightness + rng.normal(0, 0.22, len(hours))))
 
 
 def _summer(day: date) -> float:

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from controller.prices import sheets
+from controller.prices import sheets, workbook
 from controller.prices.content import FormatError, Limits, NoDataError, as_utf8, quoted
+from controller.prices.days import BERLIN
 from controller.prices.instants import Notes
 from controller.prices.numbers import MISSING, is_number
 from controller.prices.sheets import HEAD_ROWS, Row, Sheet
 from controller.prices.stamps import looks_like_clock, looks_like_date, split_range
 
-BERLIN = ZoneInfo("Europe/Berlin")
 _END = r"\b(end|ends|ending|ende|endzeit|enddatum|bis|to|until|till|stop)\b"
 _START = r"\b(start|begin|beginn|from|von)\b"
 _NOT_DELIVERY = r"creat|publi|updat|issued|fetched|erstellt|intraday"
@@ -45,7 +45,7 @@ def find_table(content: bytes | dict[str, bytes], limits: Limits) -> "Table":
     if isinstance(content, bytes):
         return Table(sheets.from_text(as_utf8(content), limits))
     tables, failure = [], FormatError("the workbook has no sheet")
-    for sheet in sheets.from_workbook(content, limits):
+    for sheet in workbook.from_workbook(content, limits):
         try:
             tables.append(Table(sheet))
         except (NoTableError, NoDataError) as error:
@@ -67,16 +67,7 @@ class Table:
         head = list(itertools.islice(self._rest, HEAD_ROWS))
         if not head:
             raise NoDataError("it is empty")
-        typical = next((n for n, (_, cells) in enumerate(head) if _is_data(cells)), None)
-        if typical is None:
-            if all(not any(map(looks_like_date, cells)) for _, cells in head) and len(head) == 1 < len(
-                head[0][1]
-            ):
-                raise NoDataError("it has a heading but no rows of data")
-            typical = next((n for n, (_, cells) in enumerate(head) if n and looks_like_date(cells[0])), None)
-        if typical is None:
-            raise NoTableError
-        example = head[typical][1]
+        typical, example = _first_data(head)
         dated = _dated(example)
 
         # Rows above that are meant as data stay data, so that a flaw in them is reported.
@@ -94,6 +85,14 @@ class Table:
 
     def _find_time_columns(self, example: list[str], dated: list[int]) -> None:
         clocks = [n for n, cell in enumerate(example[: self._width]) if looks_like_clock(cell)]
+        self._first_hour = None
+        for column in self.matching(r"^(delivery )?(hour|stunde)$")[:1]:
+            hours = set(self.sample(column))
+            if column not in clocks + dated and ":" not in example[dated[0]].removesuffix("T00:00:00"):
+                if ("0" in hours) == ("24" in hours):
+                    raise FormatError("cannot tell if its hours count from 0 or 1; write them as 13:00")
+                self._first_hour = int("24" in hours)
+                clocks.insert(0, column)
         zones = self.matching(r"^(time ?zone|zeitzone|tz|(utc )?offset)\b")
         self.value_columns = [n for n in range(self._width) if n not in {*dated, *clocks, *zones}]
 
@@ -106,9 +105,11 @@ class Table:
             raise FormatError("its times are the ends of intervals; add a column with their starts")
 
         self._date = start_dates[0]
-        has_clock = ":" in example[self._date] or (
-            len(example[self._date]) > 9 and example[self._date].isdigit()
-        )
+        when = example[self._date]
+        only_midnights = all(
+            cell.endswith("T00:00:00") for cell in self.sample(self._date)
+        )  # As Excel has dates.
+        has_clock = (":" in when and not only_midnights) or (len(when) > 9 and when.isdigit())
         self._clock = start_clocks[0] if start_clocks and not has_clock else None
         self._zone = zones[0] if zones and not has_clock else None
         self._end_date = end_dates[0] if end_dates and self._clock is None else None
@@ -146,6 +147,8 @@ class Table:
         start = cells[self._date if self._clock is None else self._clock]
         end_column = self._end_clock if self._end_date is None else self._end_date
         end = "" if end_column is None else cells[end_column]
+        if self._first_hour is not None and re.fullmatch(r"\d\d?", start):
+            start = f"{int(start) - self._first_hour}:00"
         if self._in_ranges:
             start, end = split_range(start)
         if self._clock is not None:
@@ -159,9 +162,10 @@ class Table:
     def rows(self) -> Iterator[Row]:
         """The rows of data, each as wide as the headings. Can be walked once."""
         notes: list[Row] = []
+        short, usual_width = [], min(self._width, max(len(cells) for _, cells in self._head))
         for line, cells in itertools.chain(self._head, self._rest):
-            if len(cells) < self._width:
-                cells += [""] * (self._width - len(cells))
+            width = len(cells)
+            cells += [""] * (self._width - width)
             when = cells[self._date]
             if not when[:1].isdigit() and not looks_like_date(when):
                 if not cells[0].startswith("#") and not any(_same(cells, above) for above in self._above):
@@ -171,7 +175,10 @@ class Table:
                 yield notes[0]
             if len(cells) > self._width and any(cells[self._width :]):
                 raise self._too_wide(line)
+            if width < usual_width:
+                short.append(line)
             yield line, cells
+        self.notes.warn(short, "fewer cells than the other rows; check that none was lost")
         self.notes.warn([line for line, _ in notes], "no date; skipped as a footer")
 
     def _too_wide(self, line: int) -> FormatError:
@@ -179,6 +186,19 @@ class Table:
             f"{self.notes.at(line)}: more cells than headings; "
             "if the numbers have decimal commas, separate the columns with semicolons"
         )
+
+
+def _first_data(head: list[Row]) -> tuple[int, list[str]]:
+    """Where the data begins, and the row that shows the time columns best, since the first may be flawed."""
+    rows = [cells for _, cells in head]
+    found = [n for n, cells in enumerate(rows) if _is_data(cells)]
+    found = found or [n for n, cells in enumerate(rows) if n and looks_like_date(cells[0])]
+    if not found:
+        if len(rows) <= 2 and len(rows[0]) > 1 and not any(map(is_number, itertools.chain(*rows))):
+            raise NoDataError("it has headings but no rows of data")
+        raise NoTableError
+    examples = [rows[n] for n in found[:5]]
+    return found[0], max(examples, key=lambda cells: len(_dated(cells)) + sum(map(looks_like_clock, cells)))
 
 
 def _same(cells: list[str], others: list[str]) -> bool:

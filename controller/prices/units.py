@@ -4,6 +4,7 @@ import re
 from enum import Enum
 
 from controller.prices.content import FormatError, quoted
+from controller.prices.table import words
 
 _OTHER_CURRENCY = r"\b(usd|gbp|chf|dkk|sek|nok|pln|czk|huf|ron|bgn|uah|kr|øre|öre|rp)\b|[$£]|\bp/kwh"
 
@@ -25,17 +26,19 @@ class Unit(Enum):
 
 
 def other_currency(text: str) -> bool:
-    return bool(re.search(_OTHER_CURRENCY, text.lower().replace("_", " ")))
+    return bool(re.search(_OTHER_CURRENCY, words(text)))
 
 
 def unit_in(text: str) -> Unit | None:
     if other_currency(text):
         raise FormatError(f"{quoted(text)} is not in euros; convert the prices to EUR")
-    plain = " ".join(re.findall(r"[a-z]+|\d+|¢", text.lower()))
-    cents = re.search(r"\b(c|ct|cts|(euro?)?cents?)\b|¢", plain)
+    plain = " ".join(re.findall(r"[a-z]+|\d+|¢", words(text)))
+    cents = re.search(r"\b(c|ct|cts|(euro?)?(cents?|ct))\b|¢", plain)
     if re.search(r"kwh\b", plain):
+        if not cents and not re.search("eur|€", text.lower()):
+            raise FormatError(f"{quoted(text)} does not say if it is EUR/kWh or ct/kWh; write one of them")
         return Unit.CENT_KWH if cents else Unit.EUR_KWH
-    if re.search(r"\bkw\b|\bgwh?\b", plain) or (cents and "mw" in plain):
+    if re.search(r"\bkw\b|\bgwh?\b", plain) or (cents and (cents[0] != "c" or "mw" in plain)):
         raise FormatError(f"{quoted(text)} is not a known unit; use {', '.join(unit.value for unit in Unit)}")
     if re.search(r"mwh\b", plain):
         return Unit.EUR_MWH
