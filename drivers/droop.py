@@ -12,6 +12,11 @@ class Droop:
     deadband_hz: float = 0.01
     full_hz: float = 0.2
 
+    def share(self, frequency_hz: float) -> float:
+        """`activation` for one sample, without numpy's overhead."""
+        below_hz = round(self.nominal_hz - frequency_hz, 9)
+        return max(-1.0, min(1.0, below_hz / self.full_hz)) if abs(below_hz) > self.deadband_hz else 0.0
+
     def activation(self, frequency_hz: ArrayLike) -> NDArray[np.float64]:
         """The share of the reserve to deliver, from -1 (charge) to 1. The line passes through nominal."""
         # Rounding keeps a reading of exactly 49.99 Hz inside the deadband.

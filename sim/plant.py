@@ -87,7 +87,7 @@ class Plant:
     def power_mw(self) -> float:
         wanted_mw = self.setpoint_mw
         if self.droop_on and self.frequency is not None:
-            wanted_mw += self.reserve_mw * float(self.spec.droop.activation(self.frequency_hz))
+            wanted_mw += self.reserve_mw * self.spec.droop.share(self.frequency_hz)
         charge_mw, discharge_mw = self.limits_mw
         return max(-charge_mw, min(discharge_mw, wanted_mw))
 

@@ -94,10 +94,11 @@ class Core:
             self._replan, seconds = "clock", 0.0
         if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
             self.alert.add(snapshot.frequency_hz, seconds)
-        found = self._learn(snapshot, sent)
+        stalled = stalled_end(self.site, snapshot, sent.power_mw if sent else 0.0)
+        found = self._learn(snapshot, sent, stalled)
         if seconds:
             self._book(seconds, snapshot.flows_mwh if before.soc is not None else None)
-        if self._visitor.follow(now_s, self.valid_plan, self.estimator.state.learned_s) and sent:
+        if self._visitor.failed(now_s, stalled, self.estimator.state.learned_s) and sent:
             self.estimator.visit_failed(now_s)
         return found
 
@@ -137,14 +138,12 @@ class Core:
         if soc is not None:
             traded_mw = self.desk.ledger.energy_mw(now_s)
             wanted_mw = scheduled_mw(self.site, now_s, self.valid_plan, traded_mw, sold_mw, soc, margin)
-            if not sold_mw:
-                wanted_mw = self._visitor.power_mw(
-                    now_s, wanted_mw, soc, margin, self.estimator.state.learned_s
-                )
+            if not sold_mw and self.mode.schedule:
+                wanted_mw = self._visitor.power_mw(now_s, self.valid_plan, wanted_mw, soc, margin)
         self.last_command = self._dispatcher.command(self.mode, self.snapshot, wanted_mw, sold_mw)
         return self.last_command
 
-    def _learn(self, snapshot: Snapshot, sent: Command | None) -> Recalibration | None:
+    def _learn(self, snapshot: Snapshot, sent: Command | None, stalled: int) -> Recalibration | None:
         if snapshot.soc is None:
             return None
         site, last_s = self.site, self.estimator.state.last_s
@@ -161,7 +160,7 @@ class Core:
             discharged_mwh=discharged_mwh,
             load=min(throughput_mw / site.battery.power_mw, 1.5),
             metered=snapshot.flows_mwh is not None,
-            stalled=stalled_end(site, snapshot, sent.power_mw if sent else 0.0),
+            stalled=stalled,
         )
         found = self.estimator.observe(seen, self.policy.centre, self.policy.margin)
         self.policy.observe(seen)
@@ -189,9 +188,7 @@ class Core:
             if self.snapshot.frequency_hz is None or seconds > FAST_TICK_S:
                 net_mwh = self._dispatcher.scheduled_mw * seconds / HOUR_S
             else:
-                net_mwh -= (
-                    fcr_mw * float(rules.droop.activation(self.snapshot.frequency_hz)) * seconds / HOUR_S
-                )
+                net_mwh -= fcr_mw * rules.droop.share(self.snapshot.frequency_hz) * seconds / HOUR_S
         self.accounts.add(start_s, self.now_s, ledger, self.prices, net_mwh, flows_mwh[1])
 
     # Each plan
@@ -226,7 +223,6 @@ class Core:
     def adopt(self, problem: Problem, plan: Plan) -> list[Bid]:
         """Start to use a checked plan. Returns its new bids, to be stored and only then published."""
         self.plan, self.plan_error = plan, None
-        self._visitor.follow(self.now_s, plan, self.estimator.state.learned_s)
         # An award or an outage during the solve has changed the question, so its answer makes no bids.
         if self._replan in ("award", "operator") or not self._may_bid:
             return []

@@ -58,11 +58,7 @@ class Dispatcher:
             return None
         if self._control.fcr == "device":
             return Command(power_mw=self.scheduled_mw, fcr_mw=fcr_mw)
-        droop_mw = (
-            0.0
-            if snapshot.frequency_hz is None
-            else fcr_mw * float(self._droop.activation(snapshot.frequency_hz))
-        )
+        droop_mw = 0.0 if snapshot.frequency_hz is None else fcr_mw * self._droop.share(snapshot.frequency_hz)
         total_mw = _clamp(self.scheduled_mw + droop_mw, -charge_mw, discharge_mw)
         return Command(power_mw=total_mw, fcr_mw=fcr_mw, device_droop=False)
 

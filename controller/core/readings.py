@@ -11,6 +11,8 @@ from drivers.contract import Command, Reading
 STEP_CONFIRM_S = 2.0
 FROZEN_SOC = 0.03
 """The SOC register has to move before this much energy has flowed."""
+LEAK_PER_HOUR = 0.01
+"""Energy that flows this slowly may just be feeding the auxiliaries."""
 RETRY_DOUBTS = 6
 """A device that did not follow is tried again after this many times `doubt_seconds`."""
 END_SOC = 0.05
@@ -74,6 +76,10 @@ class Validator:
 
         flows_mwh = self._flows_mwh(now_s, reading, power_mw)
         stepped = self._track_soc(now_s, soc, flows_mwh)
+        if self._last and flows_mwh and soc == self._last[1].soc:
+            unmoved = self._unmoved_soc + self._battery.soc_change(*flows_mwh)
+            leak = LEAK_PER_HOUR * (now_s - self._last[0]) / HOUR_S
+            self._unmoved_soc = math.copysign(max(abs(unmoved) - leak, 0), unmoved)
         self._last = now_s, reading
         return Snapshot(
             now_s=now_s,
@@ -138,7 +144,7 @@ class Validator:
     def _follows(self, reading: Reading, frequency_hz: float | None, sent: Command) -> bool:
         # The droop may lag, so anything from none of it to all of it will do.
         droop_mw = sent.fcr_mw * sent.device_droop
-        shares = (-1.0, 1.0) if frequency_hz is None else (0.0, float(self._droop.activation(frequency_hz)))
+        shares = (-1.0, 1.0) if frequency_hz is None else (0.0, self._droop.share(frequency_hz))
         lowest_mw, highest_mw = (sent.power_mw + droop_mw * share for share in sorted(shares))
         soc = reading.soc or 0.0
         if reading.discharge_limit_mw is not None or soc < END_SOC:
@@ -165,7 +171,6 @@ class Validator:
         """Ignore a sample that power cannot explain until it has lasted. Returns whether the SOC stepped."""
         change = self._battery.soc_change(*flows_mwh) if flows_mwh else 0.0
         expected = min(1.0, max(0.0, self._soc + change))
-        self._unmoved_soc += change
         stepped = self._last is not None and abs(soc - expected) > self._control.soc_step + 0.05 * abs(change)
         if stepped:
             if self._odd is None or self._odd[1] != (soc > expected) or now_s < self._odd[0]:

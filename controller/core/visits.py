@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from controller.core.readings import Snapshot
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 from controller.planning.site import Site
@@ -34,11 +32,14 @@ def stalled_end(site: Site, snapshot: Snapshot, sent_mw: float) -> int:
     return side if toward_mw is None and pushed and abs(snapshot.power_mw) <= trickle_mw else 0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Visit:
     side: int
     start_s: int
     end_s: int
+    to_the_end: bool
+    """If not, it is a stay at the operator's limit, which is only judged on the way back."""
+    confirmed: bool = False
 
 
 class Visitor:
@@ -47,44 +48,34 @@ class Visitor:
     def __init__(self, site: Site, rule: VisitRule | None) -> None:
         self._site = site
         self._rule = rule if rule and rule.exclusive else None
-        self._current: Visit | None = None
+        self._visit: Visit | None = None
 
-    def follow(self, now_s: float, plan: Plan | None, learned_s: float | None) -> bool:
-        """Keep up with the plan. Returns True once for each visit that has ended unconfirmed."""
-        if self._rule is None:
+    def failed(self, now_s: float, stalled: int, learned_s: float | None) -> bool:
+        """Take this tick's evidence. True once for each visit that has ended unconfirmed."""
+        visit = self._visit
+        if visit is None:
             return False
-        visit = self._current
-        if visit and now_s >= visit.start_s:
-            if now_s < visit.end_s:
-                return False
-            # A stay at the operator's limit is only judged on the way back.
-            confirmed = learned_s is not None and learned_s >= visit.start_s
-            if confirmed or self._to_an_end(visit) or now_s >= visit.end_s + RETURN_HOURS * HOUR_S:
-                self._current = None
-                return not confirmed
+        if visit.to_the_end:
+            visit.confirmed |= stalled == visit.side
+        else:
+            visit.confirmed = learned_s is not None and learned_s >= visit.start_s
+        patience_s = 0 if visit.to_the_end or visit.confirmed else RETURN_HOURS * HOUR_S
+        if visit.start_s <= now_s < visit.end_s + patience_s:
             return False
-        self._current = None
-        step = plan.step_at(now_s) if plan else None
-        if plan and step is not None:
-            lead = max(1, self._rule.hold_steps)
-            for ahead in np.flatnonzero(plan.visits[step + 1 : step + 1 + lead])[:1]:
-                end_s = plan.start_s + (step + 1 + int(ahead)) * plan.step_s
-                self._current = Visit(int(plan.visits[step + 1 + ahead]), end_s - lead * plan.step_s, end_s)
-        return False
-
-    def _to_an_end(self, visit: Visit) -> bool:
-        return self._rule is not None and self._rule.target(visit.side) in (0.0, 1.0)
+        self._visit = None
+        return now_s >= visit.end_s and not visit.confirmed
 
     def power_mw(
-        self, now_s: float, scheduled_mw: float, soc: float, margin: float, learned_s: float | None
+        self, now_s: float, plan: Plan | None, scheduled_mw: float, soc: float, margin: float
     ) -> float:
         """The power to ask for while no FCR is sold: the schedule, unless a visit is under way."""
-        visit, battery = self._current, self._site.battery
-        if visit is None or not visit.start_s <= now_s < visit.end_s or not self._to_an_end(visit):
+        self._visit = visit = self._visit or self._begin(now_s, plan)
+        if visit is None or not visit.to_the_end:
             return scheduled_mw
-        if learned_s is not None and learned_s >= visit.start_s:
+        if visit.confirmed:
             return 0.0
-        distance = max(0.0, 1 - soc if visit.side == HIGH else soc)
+        battery = self._site.battery
+        distance = 1 - soc if visit.side == HIGH else soc
         traded = visit.side * battery.soc_change_at(scheduled_mw, (visit.end_s - now_s) / HOUR_S)
         if distance > traded + margin + MOST_UNTRADED_SOC:
             return scheduled_mw
@@ -92,3 +83,13 @@ class Visitor:
         hours = max((visit.start_s + visit.end_s) / 2 - now_s, 300) / HOUR_S
         needed_mw = abs(battery.power_for(visit.side * (distance + margin), hours))
         return -visit.side * max(needed_mw, LEAST_PUSH * battery.power_mw)
+
+    def _begin(self, now_s: float, plan: Plan | None) -> Visit | None:
+        if self._rule is None or plan is None or (step := plan.step_at(now_s)) is None:
+            return None
+        lead = max(1, self._rule.hold_steps)
+        for point, side in enumerate(plan.visits[step + 1 : step + 1 + lead].tolist(), step + 1):
+            if side:
+                end_s = plan.start_s + point * plan.step_s
+                return Visit(side, end_s - lead * plan.step_s, end_s, self._rule.target(side) in (0.0, 1.0))
+        return None

@@ -18,6 +18,7 @@ class Aware(Adaptive):
             low_soc=low_soc if low_soc >= battery.soc_min else None,
             high_soc=high_soc if high_soc <= battery.soc_max else None,
             factor=max(settings.gamma**site.step_h, LEAST_FACTOR),
+            widest=settings.cap + settings.w_bar * site.config.planner.horizon_hours * 2,
             depth=settings.knee_depth,
         )
 

@@ -100,12 +100,13 @@ class Calibrated:
 
 
 def _visit_rule(site: Site) -> VisitRule | None:
-    battery = site.battery
+    battery, widest = site.battery, 2 * site.config.margin.cap
     if battery.soc_min == 0 or battery.soc_max == 1:
         return VisitRule(
             low_soc=0.0 if battery.soc_min == 0 else None,
             high_soc=1.0 if battery.soc_max == 1 else None,
             factor=CLEARED,
+            widest=widest,
             hold_steps=int(END_HOLD_HOURS / site.step_h),
             exclusive=True,
         )
@@ -115,4 +116,4 @@ def _visit_rule(site: Site) -> VisitRule | None:
     if low_soc is None and high_soc is None:
         return None
     hold_steps = math.ceil(SETTLING_HOURS / site.step_h)
-    return VisitRule(low_soc, high_soc, factor=0.3, hold_steps=hold_steps, exclusive=True)
+    return VisitRule(low_soc, high_soc, factor=0.3, widest=widest, hold_steps=hold_steps, exclusive=True)

@@ -22,7 +22,8 @@ UNSEEN_LOAD = 0.3
 """Assumed for time that was not metered: three times that of FCR."""
 SETTLING_HOURS = 1.5
 """After this long in a knee a clear jump counts as most of the error, even with no end reached."""
-REFRESH_S = 240
+REFRESH_GROWTH = 1.02
+"""The width is worked out again once the exposure has grown by this factor."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +95,9 @@ class Estimator:
             found = self._reach_end(seen, centre, margin)
         elif state.excursion and not self._near_knee(seen.soc):
             found = self._return(seen.now_s, state.excursion)
-        if found or state.excursion or not 0 <= seen.now_s - self._refreshed_s < REFRESH_S:
+        exposure = state.belief.exposure
+        stale = exposure.hours > self._fresh_until[0] or exposure.squared_load_h > self._fresh_until[1]
+        if stale or (state.excursion and abs(state.excursion.jump - self._weighed_jump) > JUMP_SD / 4):
             self._refresh()
         if found:
             state.last_recalibration = found
@@ -111,7 +114,12 @@ class Estimator:
         self._jump_weight, pending = self._weigh(state.excursion) if state.excursion else (0.0, 0.0)
         self.extra_variance = state.baseline.scatter + pending
         self.width = float(self.belief.widths(np.zeros(1), np.zeros(1), self.extra_variance)[0])
-        self._refreshed_s = state.last_s or 0.0
+        exposure = state.belief.exposure
+        self._fresh_until = (
+            (exposure.hours + 10) * REFRESH_GROWTH - 10,
+            (exposure.squared_load_h + 0.1) * REFRESH_GROWTH - 0.1,
+        )
+        self._weighed_jump = state.excursion.jump if state.excursion else 0.0
 
     def _near_knee(self, soc: float) -> bool:
         error, width = self.belief.error, min(self.width, self._settings.cap)
@@ -180,6 +188,7 @@ class Estimator:
         self.belief.clear(left)
         state.excursion = Excursion(centre=centre, margin=margin, side=seen.stalled, cleared=True)
         state.learned_s, state.failed_visits = seen.now_s, 0
+        self._refresh()
         return found
 
     def _return(self, now_s: float, excursion: Excursion) -> Recalibration | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from enum import StrEnum
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -34,7 +35,7 @@ class Auction:
     gate_s: int
     results_s: int
 
-    @property
+    @cached_property
     def id(self) -> str:
         return f"{self.product}-{self.day}"
 

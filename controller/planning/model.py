@@ -126,8 +126,9 @@ def _add_tube(model: Model, rule: VisitRule | None) -> None:
 
     @model.Constraint(model.later_steps)
     def tube_grows(m: Model, t: int) -> Any:
-        """Eq. 18 between the knees. No tube is wider than 1, so that is the big M."""
-        return m.tube[t] >= m.tube[t - 1] + m.growth[t - 1] - m.visit[t - 1]
+        """Eq. 18 between the knees. The big M is the most that one visit can take off."""
+        big_m = (1 - rule.factor) * rule.widest if rule else 0
+        return m.tube[t] >= m.tube[t - 1] + m.growth[t - 1] - big_m * m.visit[t - 1]
 
     @model.Constraint(model.steps, model.ends)
     def margin_covers_tube_and_floor(m: Model, t: int, floor: int) -> Any:
@@ -166,7 +167,8 @@ def _add_visits(model: Model, rule: VisitRule) -> None:
     @model.Constraint(model.later_steps)
     def tube_shrinks(m: Model, t: int) -> Any:
         """Eq. 18 in a knee."""
-        return m.tube[t] >= rule.factor * m.tube[t - 1] + m.residual - (1 - m.visit[t - 1])
+        big_m = rule.widest if rule.exclusive else 0  # Only a visit to an end leaves a residual.
+        return m.tube[t] >= rule.factor * m.tube[t - 1] + m.residual - big_m * (1 - m.visit[t - 1])
 
 
 def _add_reserve(model: Model, site: Site) -> None:

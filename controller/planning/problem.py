@@ -29,6 +29,8 @@ class VisitRule:
     high_soc: float | None
     factor: float
     """What is left of the tube one step after a visit."""
+    widest: float
+    """No tube gets wider than this within a horizon."""
     depth: float = 0.0
     """How far short of its target a visit may fall, once its trades are fixed."""
     hold_steps: int = 0

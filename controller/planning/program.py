@@ -66,7 +66,7 @@ class Program:
         self._sent: dict[str, tuple[Floats, ...]] = {}
 
         self.highs = highspy.Highs()
-        for option, value in {"output_flag": False, "threads": 1, "mip_rel_gap": 1e-6}.items():
+        for option, value in {"output_flag": False, "threads": 1}.items():
             self.highs.setOptionValue(option, value)
         self.highs.addVars(self._width, self._lower, self._upper)
         self._integers = np.flatnonzero([variable.is_integer() for variable in self._free.variables])
