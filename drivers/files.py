@@ -44,7 +44,9 @@ def read_toml(path: Path, model: type[Model], what: str) -> Model:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SetupError(f"{path} is not valid TOML: {error}") from None
     except ValidationError as error:
-        raise SetupError(f"{path}: " + "; ".join(map(_explain, error.errors()[:5]))) from None
+        # A list whose only entry is wrong also counts as too short, which would mislead.
+        details = [detail for detail in error.errors() if detail["type"] != "too_short"] or error.errors()
+        raise SetupError(f"{path}: " + "; ".join(map(_explain, details[:5]))) from None
 
 
 def _explain(detail: ErrorDetails) -> str:

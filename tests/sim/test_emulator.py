@@ -78,6 +78,7 @@ async def test_a_clock_that_steps_back_moves_nothing():
     ("text", "message"),
     [
         ("", "fault is missing"),
+        ("[[fault]]", "fault #1.kind is missing$"),
         ('[[fault]]\nkind = "melted"', "fault #1.kind: should be 'dropped'"),
         ('[[fault]]\nkind = "silent"\nvalue = 1', "silent takes no value"),
         ('[[fault]]\nkind = "silent"\nfield = "soc"', "silent takes no field"),
