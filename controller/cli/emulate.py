@@ -1,5 +1,6 @@
 """`truesoc emulate`: an emulated battery on real sockets, in real time."""
 
+import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,6 +14,7 @@ from controller.cli.options import (
     Preset,
     Seed,
     Sets,
+    Start,
     build_config,
 )
 from controller.errors import InputError
@@ -47,20 +49,30 @@ def emulate(
     sets: Sets = None,
     seed: Seed = None,
     frequency: FrequencyFile = None,
+    start: Start = None,
 ) -> None:
     """Run an emulated battery. With no port given: Modbus on 5020 and metrics on 9311."""
     import asyncio
     import time
 
     from controller.backtest.plant import build_plant
+    from controller.market.calendar import Calendar
     from drivers.profile import load_profile
     from sim.emulator import Emulator
     from sim.faults import load_scenario
+    from sim.frequency import RecordedFrequency
 
     config = build_config(file, preset, sets, seed=seed, frequency=frequency, defaults=OFFLINE_DEFAULTS)
     profile = profile or config.device.profile
+    try:
+        plant = build_plant(config, Calendar(config.market).parse(start) if start else time.time())
+    except InputError as error:
+        if start or "choose a start" not in str(error):
+            raise
+        raise InputError(f"{error}; --start DATE replays it from there") from None
+    end_s = plant.frequency.end_s if isinstance(plant.frequency, RecordedFrequency) else math.inf
     # A step of the system's clock must not move energy.
-    offset_s = time.time() - time.monotonic()
+    offset_s = plant.now_s - time.monotonic()
     try:
         if modbus is None and opcua is None:
             metrics = METRICS_PORT if metrics is None else metrics
@@ -71,8 +83,8 @@ def emulate(
         if (certificate or private_key) and opcua is None:
             raise InputError("--certificate and --private-key are for OPC UA; add --opcua PORT")
         emulator = Emulator(
-            build_plant(config, offset_s + time.monotonic()),
-            lambda: offset_s + time.monotonic(),
+            plant,
+            lambda: min(end_s, offset_s + time.monotonic()),
             profile=profile,
             host=host,
             modbus_port=modbus,
@@ -81,7 +93,7 @@ def emulate(
             faults=load_scenario(faults) if faults else (),
             opcua_security=_security(certificate, private_key, config.device),
         )
-        asyncio.run(_serve(emulator, secure=certificate is not None))
+        asyncio.run(_serve(emulator, end_s, secure=certificate is not None))
     except SetupError as error:
         raise InputError(str(error)) from None
 
@@ -103,7 +115,7 @@ def _security(certificate: Path | None, key: Path | None, device: DeviceSettings
     )
 
 
-async def _serve(emulator: "Emulator", secure: bool) -> None:
+async def _serve(emulator: "Emulator", end_s: float, secure: bool) -> None:
     import asyncio
     import contextlib
     import signal
@@ -118,11 +130,11 @@ async def _serve(emulator: "Emulator", secure: bool) -> None:
     emulator.inverter.on_fault_change.append(log_faults)
     async with emulator:
         _announce(emulator, secure)
-        while not stop.is_set():
+        while not stop.is_set() and emulator.plant.now_s < end_s:
             emulator.sync()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), SYNC_S)
-    _log("Stopped.")
+    _log("Stopped." if stop.is_set() else "Stopped at the end of the frequency recording.")
 
 
 def _announce(emulator: "Emulator", secure: bool) -> None:

@@ -155,3 +155,12 @@ async def test_the_command_serves_until_it_is_stopped(tmp_path, stop):
             process.kill()
     assert process.returncode == 0
     assert errors.decode().splitlines()[::2] == ["Faults: local_mode", "Stopped."]
+
+
+def test_a_recording_is_replayed_from_its_start_to_its_end(tmp_path, capsys):
+    recording = tmp_path / "frequency.csv"
+    recording.write_text("time,frequency\n" + "".join(f"2024-09-03T00:00:0{s}Z,49.9\n" for s in range(5)))
+    with pytest.raises(InputError, match="--start DATE"):
+        emulate(modbus=0, frequency=recording)
+    emulate(modbus=0, frequency=recording, start="2024-09-03T02:00:04")
+    assert capsys.readouterr().err.endswith("Stopped at the end of the frequency recording.\n")
