@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import certificate, check, emulate, prices
+from controller.cli import certificate, check, emulate, init, prices
 from controller.errors import InputError, RunError
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(init.init)
 app.command()(check.check)
 app.command()(emulate.emulate)
 app.command()(certificate.certificate)

@@ -1,0 +1,110 @@
+"""There is a plan from any state, it passes the independent check, and the check catches a bad one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.planning.check import check_plan
+from controller.planning.problem import PlanError
+from tests.planning.problems import planner_for, prices, problem_for
+
+SITES = [
+    ("paper", {"margin__policy": "fixed"}),
+    ("paper", {"margin__policy": "aware"}),
+    ("paper", {"margin__policy": "calibrated"}),
+    (
+        "paper",
+        {
+            "margin__policy": "aware",
+            "battery__energy_mwh": 40,
+            "battery__soc_min": 0.1,
+            "battery__soc_max": 0.95,
+        },
+    ),
+    ("de", {"margin__policy": "aware"}),
+    ("de", {"margin__policy": "calibrated", "battery__power_mw": 2.5, "battery__energy_mwh": 5}),
+]
+
+
+def random_problem(site, seed, soc, margin):
+    rng = np.random.default_rng(seed)
+    block, rated_mw = 4 * 3600 // site.step_s, site.battery.power_mw
+    closed = block * rng.integers(0, 4)
+    problem = problem_for(
+        site,
+        soc=soc,
+        margin=margin,
+        growth=rng.choice([0, 2e-4]),
+        price=np.repeat(rng.normal(rng.choice([0, 80, -300]), rng.choice([0, 40, 600]), 48), block // 4),
+        fcr_price=np.repeat(rng.choice([0, 16, 200, -5], 12), block),
+        energy_mw=rng.uniform(-rated_mw, rated_mw, closed) * rng.integers(0, 2),
+        fcr_mw=np.repeat(rng.choice([0, 0.3, 1], 4) * rated_mw, block)[: closed + block * rng.integers(0, 2)],
+        due=block * rng.integers(0, 3),
+        available=np.repeat(rng.choice([0, 0.35, 1], 12, p=[0.05, 0.05, 0.9]) * rated_mw, block),
+    )
+    stale_visits = rng.choice([-1, 0, 1], site.steps, p=[0.02, 0.96, 0.02]).astype(np.int8)
+    return replace(
+        problem, last_visits=stale_visits, soc_drift=rng.normal(0, 1e-3, site.steps) * rng.integers(0, 2)
+    )
+
+
+@pytest.mark.parametrize(("preset", "keys"), SITES)
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), soc=st.floats(0, 1), margin=st.floats(0, 0.2) | st.floats(0, 0.6))
+def test_every_state_has_a_plan_that_passes_the_check(preset, keys, seed, soc, margin):
+    site, planner = planner_for(preset, **keys)
+    problem = random_problem(site, seed, soc, margin)
+    assert check_plan(site, problem, planner.plan(problem, lambda: 60)) == []
+
+
+def changed(array, step, by):
+    array = array.copy()
+    array[step] += by
+    return array
+
+
+@pytest.mark.parametrize(
+    ("field", "step", "by", "fault"),
+    [
+        ("soc", 0, 0.01, "starts from another SOC"),
+        ("soc", 9, np.nan, "not a number"),
+        ("power_mw", 9, 0.1, "does not follow from the power"),
+        ("energy_mw", 0, 1, "changes energy that is sold"),
+        ("fcr_mw", 0, -1, "changes FCR that is sold"),
+        ("energy_mw", 20, 0.03, "not in whole lots"),
+        ("fcr_mw", 150, -1, "changes inside a block"),
+        ("fcr_mw", slice(16, 32), 1, "FCR bid is out of range"),
+        ("fcr_shortfall_mw", 20, 1, "bids FCR that it cannot hold"),
+        ("margin", 20, -0.01, "narrower than the tube"),
+        ("margin", 20, 0.4, "outside the FCR window"),
+        ("power_mw", 20, 3, "exceed the rating"),
+        ("visits", 150, 1, "reaches no knee"),
+    ],
+)
+def test_the_check_names_the_fault(field, step, by, fault):
+    site, planner = planner_for("de", margin__policy="none")
+    problem = problem_for(site, fcr_price=16, margin=0.03, energy_mw=[0] * 16, fcr_mw=[8] * 16, due=96)
+    plan = planner.plan(problem, lambda: 60)
+    broken = replace(plan, **{field: changed(getattr(plan, field), step, by)})
+    assert fault in "; ".join(check_plan(site, problem, broken))
+
+
+def test_a_deadline_gives_the_best_plan_so_far():
+    site, planner = planner_for(margin__policy="aware")
+    problem = problem_for(site, fcr_price=16, margin=0.16, growth=1.8e-4, price=prices(48, 50), due=24)
+    unhurried = planner.plan(problem, lambda: 60)
+    clock = iter([60, 60, 60])
+    hurried = planner.plan(problem, lambda: next(clock, 1))
+    assert unhurried.complete
+    assert not hurried.complete
+    assert hurried.objective_eur < unhurried.objective_eur
+    assert check_plan(site, problem, hurried) == []
+
+
+def test_no_time_at_all_is_an_error_and_not_a_guess():
+    site, planner = planner_for(margin__policy="aware")
+    with pytest.raises(PlanError, match="in time"):
+        planner.plan(problem_for(site), lambda: 0)
