@@ -15,14 +15,14 @@ from controller.market.series import Floats
 
 # The guesses: noise per hour at rated power, and the error that the BMS leaves after it has recalibrated.
 _NOISE, _LEFTOVER = (
-    grid.ravel() for grid in np.meshgrid(np.geomspace(3e-4, 0.04, 13), [4e-4, 0.0015, 0.005])
+    grid.ravel() for grid in np.meshgrid(np.geomspace(1.5e-4, 0.04, 12), [3e-4, 0.0012, 0.004])
 )
 _LOG_PRIOR = np.zeros(len(_NOISE))
 IDLE_LOAD = 0.05
 """Noise does not stop at rest."""
 FIRST_SD = np.array([0.035, 2e-3, 2e-4])
 """Before any jump: of the error, of the bias per hour at rated power, and of the drift per hour."""
-WANDER_HOURS = 200_000
+WANDER_HOURS = 1_000_000
 """The bias and the drift wander by their FIRST_SD in this time."""
 FORGETTING = 0.97
 """What each jump leaves of the evidence about the noise."""

@@ -14,6 +14,9 @@ from controller.margins.policy import Outlook
 from controller.market.series import Floats
 from controller.planning.site import Site
 
+PATIENCE = 0.6
+"""A price spike may yet make a visit free, which the renewal problem does not know. This discounts for it."""
+
 
 @dataclass(frozen=True)
 class Economics:
@@ -70,4 +73,4 @@ class Economics:
         def burden_eur(tube: Floats) -> float:
             return min(0.0, float(np.cumsum((self.cost_eur_h(tube) - rate_eur_h) * hours).min()))
 
-        return max(0.0, burden_eur(unvisited) - burden_eur(visited))
+        return PATIENCE * max(0.0, burden_eur(unvisited) - burden_eur(visited))

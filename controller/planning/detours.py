@@ -5,9 +5,9 @@ Its worth is the change in trade and FCR revenue, plus the narrower tube at the 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -20,149 +20,166 @@ from controller.planning.site import Site
 
 Stay = tuple[int, int, int]
 """A side, and the first and last point spent there."""
+PER_SPAN = 2
+"""The detours that each span puts forward. More would crowd out other spans with near copies."""
+LONG_SPAN_HOURS = 9
+"""On longer spans only stays that fill the span are tried."""
 
 
 @dataclass(frozen=True)
 class _Shapes:
-    """Detours, one a row, on points counted from where each begins."""
+    """The detours of one length, one a row."""
 
-    first: np.ndarray
-    """The step of the horizon at which each begins."""
-    length: np.ndarray
     lean: Floats
-    """From -1 at the low knee to 1 at the high one."""
+    """At each point, from -1 at the low knee to 1 at the high one."""
     visits: Visits
-
-
-def rank_detours(
-    site: Site, rule: VisitRule, inputs: Inputs, tube: Tube, base: Solution, count: int
-) -> list[tuple[float, Visits]]:
-    """The most promising patterns of visits, each with its estimated gain over `base`, best first."""
-    steps, battery = len(base.visits), site.battery
-    travel = math.ceil(0.5 / battery.soc_change(battery.power_mw * site.step_h, 0) - 0.02)
-    shapes = _shapes(
-        rule, tuple(np.flatnonzero(inputs.new_block & (inputs.fcr_min == 0))), steps, travel, site.step_s
-    )
-    usable = np.flatnonzero(~inputs.energy_closed[shapes.first] & (inputs.fcr_min[shapes.first] == 0))
-    if not len(usable):
-        return []
-    first, length, lean = shapes.first[usable, None], shapes.length[usable, None], shapes.lean[usable]
-    offsets = np.arange(lean.shape[1])
-    points = np.minimum(first + offsets, steps)
-    step, inside = np.minimum(points[:, :-1], steps - 1), offsets[:-1] < length
-
-    def earnings_eur(soc: Floats, fcr_mw: Floats) -> Floats:
-        change_mwh = np.diff(soc, axis=1) * battery.energy_mwh
-        bought = np.maximum(change_mwh, 0) / battery.charge_efficiency
-        sold = np.maximum(-change_mwh, 0) * battery.discharge_efficiency
-        fcr_eur_mw_h = inputs.fcr_price[step] - battery.wear_eur_mwh * site.config.market.fcr.mean_activation
-        eur = (
-            inputs.price[step] * (sold - bought)
-            - battery.wear_eur_mwh * sold
-            + fcr_eur_mw_h * fcr_mw * site.step_h
-        )
-        return np.asarray((eur * inside).sum(axis=1))
-
-    def detour_eur(low_soc: Floats | float, high_soc: Floats | float, fcr_mw: Floats | float) -> Floats:
-        away = site.middle_soc + lean * np.where(
-            lean > 0, high_soc - site.middle_soc, site.middle_soc - low_soc
-        )
-        between = (offsets > 0) & ((offsets < length) | (first + length == steps))
-        return earnings_eur(np.where(between, away, base.values["soc"][points]), np.zeros_like(step) + fcr_mw)
-
-    # Two ways to make each detour: just into the knee with a little FCR left, or as far as it goes with none.
-    margin = 0.0 if inputs.locked_out else base.margin[first]
-    low_soc, high_soc = rule.low_soc or 0.0, rule.high_soc or 1.0
-    absorb_mw = (battery.soc_max - margin - high_soc) / (site.absorb_per_mw + 2 * site.swing_per_mw)
-    supply_mw = (low_soc - margin - battery.soc_min) / (site.supply_per_mw + 2 * site.swing_per_mw)
-    goes_high, goes_low = (lean > 0).any(axis=1, keepdims=True), (lean < 0).any(axis=1, keepdims=True)
-    fcr_left_mw = np.minimum(np.where(goes_high, absorb_mw, np.inf), np.where(goes_low, supply_mw, np.inf))
-    gain_eur = np.maximum(
-        detour_eur(low_soc, high_soc, 0.0 if inputs.locked_out else np.maximum(fcr_left_mw, 0)),
-        detour_eur(battery.soc_min + margin, battery.soc_max - margin, 0.0),
-    ) - earnings_eur(base.values["soc"][points], base.values["fcr_mw"][step])
-
-    # Only detours that could pay even with no tube at all are worth the tube's recursion.
-    ceiling_eur = (base.margin_price_eur + inputs.tube_cost) * tube.widths(base.visits, rule.factor)
-    hope_eur = gain_eur + np.cumsum(ceiling_eur[::-1])[::-1][first[:, 0]]
-    best = np.argsort(-hope_eur, kind="stable")[:150]
-    patterns = np.tile(np.append(base.visits, np.int8(0)), (len(best), 1))
-    rows, columns = np.nonzero(inside[best] & (offsets[:-1] > 0))
-    patterns[rows, points[best][rows, columns]] = shapes.visits[usable[best]][rows, columns]
-    patterns = np.where(inputs.visit_max & ~inputs.visit_min, patterns[:, :-1], base.visits)
-    gain_eur = gain_eur[best] + tube_gain_eur(rule, inputs, tube, base, patterns)
-    order = [
-        row
-        for row in np.argsort(-gain_eur, kind="stable")[: 3 * count]
-        if (patterns[row] != base.visits).any()
-    ]
-    return [(float(gain_eur[row]), patterns[row]) for row in order]
+    into_knee_mwh: Floats
+    """Sold in each step, for a detour that only just enters the knee."""
+    to_limit_mwh: Floats
 
 
 def tube_gain_eur(rule: VisitRule, inputs: Inputs, tube: Tube, base: Solution, patterns: Visits) -> Floats:
     """What each pattern's tube is worth over that of `base`, to first order."""
     widths = tube.widths(patterns, rule.factor)
     narrower = base.margin - np.maximum(widths, inputs.margin_floor)
-    saved = tube.widths(base.visits, rule.factor) - widths
-    return np.asarray(narrower @ base.margin_price_eur + saved @ inputs.tube_cost)
+    return np.asarray(narrower @ base.margin_price_eur + (base.tube - widths) @ inputs.tube_cost)
 
 
-@lru_cache(maxsize=128)
-def _shapes(rule: VisitRule, block_starts: tuple[int, ...], steps: int, travel: int, step_s: int) -> _Shapes:
-    edges = [*block_starts, steps]
-    longest = int(max(np.diff(edges), default=1))
-    fewest_blocks = math.ceil((2 * travel + rule.hold_steps) / longest)
-    spans = [
-        (first, end - first, blocks == 1)
-        for blocks in (fewest_blocks, fewest_blocks + 1)
-        for first, end in zip(edges, edges[blocks:], strict=False)
-    ]
-    width = max((length for _, length, _ in spans), default=0) + 1
-    rows = [
-        (first, length, *shape)
-        for first, length, every_stay in spans
-        for shape in _span_shapes(rule, length, every_stay, travel, 3600 // step_s, width)
-    ]
-    if not rows:
-        return _Shapes(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 1)), np.zeros((0, 1), np.int8))
-    return _Shapes(*(np.array(column) for column in zip(*rows, strict=True)))
+class Detours:
+    def __init__(self, site: Site, rule: VisitRule) -> None:
+        self._site, self._rule = site, rule
+        full_step = site.battery.soc_change(site.battery.power_mw * site.step_h, 0)
+        self._travel = max(1, math.ceil(0.5 / full_step - 0.02))
+        """Steps from the middle to an end."""
+        self._shapes: dict[int, _Shapes | None] = {}
 
-
-@lru_cache(maxsize=128)
-def _span_shapes(
-    rule: VisitRule, length: int, every_stay: bool, travel: int, per_hour: int, width: int
-) -> list[tuple[Floats, Visits]]:
-    shapes = []
-    for stays in _stays(rule, length, every_stay, travel, per_hour):
-        corners = [
-            (stays[0][1] - travel, 0),
-            *((p, side) for side, *ends in stays for p in ends),
-            (stays[-1][2] + travel, 0),
+    def rank(self, inputs: Inputs, tube: Tube, base: Solution) -> list[tuple[float, Visits]]:
+        """The most promising patterns of visits, each with its estimated gain over `base`, best first."""
+        # What the tube costs from each step on. A visit takes a share of that.
+        cost_eur = (base.margin_price_eur * (base.tube >= inputs.margin_floor) + inputs.tube_cost) * base.tube
+        burden_eur = np.cumsum(cost_eur[::-1])[::-1]
+        gains_eur, patterns = [], []
+        for length, firsts in self._spans(inputs).items():
+            if length not in self._shapes:
+                self._shapes[length] = self._build(length)
+            if (shapes := self._shapes[length]) is None:
+                continue
+            steps = np.array(firsts)[:, None] + np.arange(length)
+            gain_eur = self._revenue_gain_eur(inputs, base, shapes, steps)
+            shrunk = 1 - self._rule.factor ** np.count_nonzero(shapes.visits, axis=1)
+            hope_eur = gain_eur + np.outer(burden_eur[steps[:, length // 2]], shrunk)
+            shape = np.argsort(-hope_eur, axis=1, kind="stable")[:, :PER_SPAN]
+            span, shape = np.indices(shape.shape)[0].ravel(), shape.ravel()
+            pattern = np.tile(base.visits, (len(span), 1))
+            pattern[np.arange(len(span))[:, None], steps[span, 1:]] = shapes.visits[shape, 1:-1]
+            gains_eur.append(gain_eur[span, shape])
+            patterns.append(pattern)
+        if not patterns:
+            return []
+        table = np.where(inputs.visit_max & ~inputs.visit_min, np.concatenate(patterns), base.visits)
+        total_eur = np.concatenate(gains_eur) + tube_gain_eur(self._rule, inputs, tube, base, table)
+        changed = (table != base.visits).any(axis=1)
+        return [
+            (float(total_eur[row]), table[row])
+            for row in np.argsort(-total_eur, kind="stable")
+            if changed[row]
         ]
-        visits = np.zeros(width, np.int8)
-        for side, arrive, leave in stays:
-            # One visit to an end clears the error, so the LP is left free to time the rest of the stay.
-            counted = slice(leave, leave + 1) if rule.exclusive else slice(arrive, leave + 1)
-            visits[counted] = side if leave - arrive >= rule.hold_steps else 0
-            if rule.exclusive and visits.any():
-                break
-        if visits.any():
-            points, leans = np.array(corners).T
-            shapes.append((np.interp(np.arange(width), points, leans), visits))
-    return shapes
 
+    def _spans(self, inputs: Inputs) -> dict[int, list[int]]:
+        """The first steps of the runs of whole blocks that a detour may take, by their length."""
+        free = (inputs.fcr_min == 0) & ~inputs.energy_closed
+        edges = [*np.flatnonzero(inputs.new_block).tolist(), len(free)]
+        block_steps = self._site.config.market.fcr.block_hours / self._site.step_h
+        fewest = math.ceil((2 * self._travel + self._rule.hold_steps) / block_steps)
+        spans = defaultdict(list)
+        for blocks in (fewest, fewest + 1):
+            for first, end in zip(edges, edges[blocks:], strict=False):
+                if free[first:end].all():
+                    spans[end - first].append(first)
+        return spans
 
-def _stays(
-    rule: VisitRule, length: int, every_stay: bool, travel: int, per_hour: int
-) -> Iterator[list[Stay]]:
-    earliest, latest = travel, length - travel
-    if earliest > latest:
-        return
-    hours = sorted({*range(earliest, latest, per_hour), latest})
-    crossing = max(1, 2 * travel - 1)
-    for arrive, leave in combinations_with_replacement(hours, 2) if every_stay else [(earliest, latest)]:
-        for side in rule.sides:
-            yield [(side, arrive, leave)]
-            if -side in rule.sides:
-                for turn in range(arrive, leave - crossing + 1, per_hour):
-                    yield [(side, arrive, turn), (-side, turn + crossing, leave)]
+    def _revenue_gain_eur(self, inputs: Inputs, base: Solution, shapes: _Shapes, steps: np.ndarray) -> Floats:
+        """For each span and shape. A detour either just enters the knee and keeps a little FCR, or goes all the way."""
+        site, battery, values = self._site, self._site.battery, base.values
+        price = inputs.price[steps]
+        wear_eur_mw_h = battery.wear_eur_mwh * site.config.market.fcr.mean_activation
+        fcr_eur_mw = (inputs.fcr_price[steps] - wear_eur_mw_h) * site.step_h
+
+        def trade_eur(sold_mwh: Floats) -> Floats:
+            return np.asarray(price @ sold_mwh.T - battery.wear_eur_mwh * sold_mwh.clip(0).sum(axis=1))
+
+        margin = 0.0 if inputs.locked_out else base.margin[steps[:, :1]]
+        best_eur = trade_eur(shapes.to_limit_mwh) * (1 - margin / (site.middle_soc - battery.soc_min))
+        if not self._rule.exclusive:
+            absorb_mw = (battery.soc_max - margin - (self._rule.high_soc or 1)) / (
+                site.absorb_per_mw + 2 * site.swing_per_mw
+            )
+            supply_mw = ((self._rule.low_soc or 0) - margin - battery.soc_min) / (
+                site.supply_per_mw + 2 * site.swing_per_mw
+            )
+            left_mw = np.minimum(
+                np.where(shapes.lean.max(axis=1) > 0, absorb_mw, np.inf),
+                np.where(shapes.lean.min(axis=1) < 0, supply_mw, np.inf),
+            ).clip(0) * (not inputs.locked_out)
+            best_eur = np.maximum(
+                best_eur, trade_eur(shapes.into_knee_mwh) + left_mw * fcr_eur_mw.sum(axis=1)[:, None]
+            )
+
+        # The shapes start and end in the middle. What the plan holds beyond that is priced at the span's ends.
+        spare_mwh = (values["soc"] - site.middle_soc) * battery.energy_mwh
+        edges_eur = spare_mwh[steps[:, 0]] * price[:, 0] - spare_mwh[steps[:, -1] + 1] * price[:, -1]
+        traded_eur = (
+            price * values["energy_bid_mw"][steps] - battery.wear_eur_mwh * values["discharge_mw"][steps]
+        )
+        planned_eur = (traded_eur * site.step_h + fcr_eur_mw * values["fcr_mw"][steps]).sum(axis=1)
+        return np.asarray(best_eur + (edges_eur - planned_eur)[:, None])
+
+    def _build(self, length: int) -> _Shapes | None:
+        rule, battery, middle = self._rule, self._site.battery, self._site.middle_soc
+        leans, patterns = [], []
+        for stays in self._stays(length):
+            visits = np.zeros(length + 1, np.int8)
+            for side, arrive, leave in stays:
+                # One visit to an end clears the error, so the LP is left free to time the rest of the detour.
+                if leave - arrive >= rule.hold_steps and not (rule.exclusive and visits.any()):
+                    visits[leave if rule.exclusive else arrive : leave + 1] = side
+            if visits.any():
+                corners = [(point, side) for side, *ends in stays for point in ends]
+                points, sides = np.array(
+                    [(corners[0][0] - self._travel, 0), *corners, (corners[-1][0] + self._travel, 0)]
+                ).T
+                leans.append(np.interp(np.arange(length + 1), points, sides))
+                patterns.append(visits)
+        if not leans:
+            return None
+        lean = np.array(leans)
+
+        def sold_mwh(low_soc: float, high_soc: float) -> Floats:
+            drawn_mwh = (
+                -np.diff(lean * np.where(lean > 0, high_soc - middle, middle - low_soc)) * battery.energy_mwh
+            )
+            return np.asarray(
+                drawn_mwh
+                * np.where(drawn_mwh > 0, battery.discharge_efficiency, 1 / battery.charge_efficiency)
+            )
+
+        return _Shapes(
+            lean,
+            np.array(patterns),
+            into_knee_mwh=sold_mwh(rule.low_soc or 0, rule.high_soc or 1),
+            to_limit_mwh=sold_mwh(battery.soc_min, battery.soc_max),
+        )
+
+    def _stays(self, length: int) -> Iterator[list[Stay]]:
+        earliest, latest, per_hour = self._travel, length - self._travel, 3600 // self._site.step_s
+        if earliest > latest:
+            return
+        hours = sorted({*range(earliest, latest, per_hour), latest})
+        short = length <= LONG_SPAN_HOURS * per_hour
+        crossing = 2 * self._travel - 1
+        for arrive, leave in combinations_with_replacement(hours, 2) if short else [(earliest, latest)]:
+            for side in self._rule.sides:
+                yield [(side, arrive, leave)]
+                if -side in self._rule.sides:
+                    for turn in range(arrive, leave - crossing + 1, per_hour):
+                        yield [(side, arrive, turn), (-side, turn + crossing, leave)]

@@ -22,6 +22,7 @@ class Solution:
     visits: Visits
     objective_eur: float
     values: dict[str, Floats]
+    tube: Floats
     margin: Floats
     unguarded: Mask
     margin_price_eur: Floats
@@ -79,7 +80,9 @@ class Linear:
             both = np.minimum(values["charge_mw"], values["discharge_mw"]) > TOLERANCE_MW
             if not both.any():
                 margin_price, soc_price = program.prices("margin", "soc")
-                return Solution(visits, objective_eur, values, margin, unguarded, -margin_price, soc_price)
+                return Solution(
+                    visits, objective_eur, values, tube, margin, unguarded, -margin_price, soc_price
+                )
             # At very negative prices burning energy pays. Keep the direction in which the SOC moved.
             rising = np.diff(values["soc"]) > inputs.soc_drift
             may_charge &= ~both | rising

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from controller.planning.check import check_plan
+from controller.planning.detours import Detours
 from controller.planning.inputs import Inputs
 from controller.planning.linear import Linear, SecondsLeft, Solution
 from controller.planning.lots import round_bids
@@ -22,9 +23,10 @@ class Planner:
     """Keep one for the whole run: it holds the compiled model and the last basis."""
 
     def __init__(self, site: Site, rule: VisitRule | None) -> None:
-        self._site, self._rule = site, rule
+        self._site, self.rule = site, rule
         self._model = build_model(site, rule)
         self._linear = Linear(self._model, rule)
+        self._detours = Detours(site, rule) if rule else None
 
     @cached_property
     def _milp(self) -> Program:
@@ -40,7 +42,7 @@ class Planner:
             return self._plan(problem, seconds_left)
 
     def _plan(self, problem: Problem, seconds_left: SecondsLeft) -> Plan:
-        inputs = Inputs.of(self._site, self._rule, problem)
+        inputs = Inputs.of(self._site, self.rule, problem)
         spare_s = seconds_left() * (1 - SEARCH_SHARE)
         self._linear.load(inputs, problem.tube, lambda: seconds_left() - spare_s)
         exact = self._site.config.planner.exact
@@ -59,9 +61,9 @@ class Planner:
         return plan
 
     def _search(self, problem: Problem) -> Solution | None:
-        if self._rule is None:
+        if self.rule is None or self._detours is None:
             return self._linear.solve(np.zeros(problem.steps, np.int8))
-        return Search(self._site, self._rule, self._linear, problem).run()
+        return Search(self._site, self.rule, self._linear, self._detours, problem).run()
 
     def _solve_exactly(self, inputs: Inputs, problem: Problem, seconds: float) -> Solution | None:
         self._milp.give(vars(inputs))

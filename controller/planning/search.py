@@ -5,10 +5,11 @@ budget is a count of LPs and not a time, so the same inputs give the same plan o
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.detours import rank_detours, tube_gain_eur
+from controller.planning.detours import Detours, tube_gain_eur
 from controller.planning.linear import Linear, Solution
 from controller.planning.problem import Problem, VisitRule, Visits
 from controller.planning.site import Site
@@ -22,8 +23,15 @@ DOUBT_EUR_PER_MW = 8.0
 """A detour's estimate may be this much too low."""
 
 
+def _objective(solution: Solution) -> float:
+    return solution.objective_eur
+
+
 class Search:
-    def __init__(self, site: Site, rule: VisitRule, linear: Linear, problem: Problem) -> None:
+    def __init__(
+        self, site: Site, rule: VisitRule, linear: Linear, detours: Detours, problem: Problem
+    ) -> None:
+        self._detours = detours
         self._site, self._rule, self._linear, self._problem = site, rule, linear, problem
         self._inputs = linear.inputs
         self._free = self._inputs.visit_max & ~self._inputs.visit_min
@@ -41,6 +49,8 @@ class Search:
         if best is None:
             return None
         best = self._harvest(best)
+        if self._thorough and self._inputs.locked_out:
+            best = self._unfettered(best)
         moves = [self._add, self._reshape, self._replace]
         if not self._thorough:
             # An ordinary hour cannot afford every move, so they take turns to go first.
@@ -51,7 +61,7 @@ class Search:
             before = best
             for move in moves:
                 best = move(best) if self._affordable() else best
-        return best
+        return self._gamble(best) if self._thorough else best
 
     def _affordable(self) -> bool:
         return self._linear.solves < self._last_solve and self._linear.seconds_left() > 0
@@ -98,7 +108,7 @@ class Search:
         base = base or best
         count = 4 if self._thorough else 2
         needed_eur = best.objective_eur - base.objective_eur - DOUBT_EUR_PER_MW * self._site.battery.power_mw
-        ranked = rank_detours(self._site, self._rule, self._inputs, self._problem.tube, base, count)
+        ranked = self._detours.rank(self._inputs, self._problem.tube, base)
         fresh = [
             visits
             for gain_eur, visits in ranked
@@ -107,6 +117,39 @@ class Search:
         for visits in fresh[:count]:
             if better := self._try(visits, best):
                 best = self._harvest(better)
+        return best
+
+    def _unfettered(self, best: Solution) -> Solution:
+        """Visits waive the margin here, so try those of a plan that has no margin but earns less from FCR."""
+        site, inputs, tube, linear = self._site, self._inputs, self._problem.tube, self._linear
+        margin = best.margin.mean()
+        sustainable_mw = site.sustainable_mw(site.middle_soc - margin, site.middle_soc + margin)
+        zeros = np.zeros_like(tube.growth)
+        relaxed = replace(
+            inputs, margin_floor=zeros, fcr_price=inputs.fcr_price * min(1, sustainable_mw / site.max_fcr_mw)
+        )
+        linear.load(relaxed, replace(tube, initial=0, growth=zeros, residual=0), linear.seconds_left)
+        free = linear.solve(best.visits * inputs.visit_min)
+        linear.load(inputs, tube, linear.seconds_left)
+        if free is None:
+            return best
+        visits = best.visits * ~self._free
+        no_reserve = free.values["fcr_mw"] < 0.1 * site.max_fcr_mw
+        for side in self._rule.sides:
+            there = self._distance(free.values["soc"], side) <= 0.025
+            held = (
+                np.convolve(there, np.ones(self._rule.hold_steps + 1))[: len(there)] > self._rule.hold_steps
+            )
+            visits[self._free & held & no_reserve & np.roll(no_reserve, 1)] = side
+        return self._try(visits, best) or best
+
+    def _gamble(self, best: Solution) -> Solution:
+        """A detour that just fails to pay may do so once it is reshaped, so follow up the likeliest ones."""
+        ranked = self._detours.rank(self._inputs, self._problem.tube, best)
+        for gain_eur, visits in ranked[:3]:
+            hopeless = gain_eur < -3 * DOUBT_EUR_PER_MW * self._site.battery.power_mw
+            if self._affordable() and not hopeless and (start := self._linear.solve(visits)):
+                best = max(best, self._reshape(self._harvest(start)), key=_objective)
         return best
 
     def _replace(self, best: Solution) -> Solution:
@@ -120,7 +163,7 @@ class Search:
                 continue
             if base := self._try(visits):
                 base = self._harvest(base)
-                best = self._add(max(best, base, key=lambda solution: solution.objective_eur), base)
+                best = self._add(max(best, base, key=_objective), base)
         return best
 
     def _trips(self, visits: Visits) -> Iterator[np.ndarray]:

@@ -28,6 +28,8 @@ class Site:
     swing_per_mw: float
     """SOC kept free for activation: once for the reserve now, once for that of `swing_steps` ago."""
     swing_steps: int
+    activation_loss_per_mw: float
+    """SOC that a step of activation loses, as it charges and discharges in turn."""
     restores: bool
     """Whether intraday orders, and not imbalance, keep the SOC on course."""
     restoration_share: float
@@ -37,6 +39,7 @@ class Site:
         battery, market = config.battery, config.market
         sustain_h = market.fcr.sustain_minutes / 60
         room_mwh = market.intraday.room_mwh_per_mw if market.fcr.activation else 0.0
+        cycled_h = market.fcr.mean_activation / 2 * market.step_h if market.fcr.activation else 0.0
         return cls(
             config=config,
             battery=battery,
@@ -48,6 +51,7 @@ class Site:
             supply_per_mw=-battery.soc_change(0, sustain_h),
             swing_per_mw=room_mwh / battery.energy_mwh / 2,
             swing_steps=math.ceil(SWING_HOURS / market.step_h),
+            activation_loss_per_mw=-battery.soc_change(cycled_h, cycled_h),
             restores=market.intraday.enabled,
             restoration_share=market.intraday.power_share if market.intraday.enabled else 0.0,
         )
