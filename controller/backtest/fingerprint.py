@@ -1,0 +1,59 @@
+"""A digest of everything that a run's result depends on: code, config, period, prices and frequency."""
+
+import hashlib
+from functools import cache, lru_cache
+from pathlib import Path
+
+from controller.backtest.scenario import Scenario
+from controller.market.series import PriceSeries
+
+ROOT = Path(__file__).parents[2]
+DECIDING_CODE = (
+    "controller/backtest/*.py",
+    "controller/config/*.py",
+    "controller/core/*.py",
+    "controller/margins/*.py",
+    "controller/market/*.py",
+    "controller/planning/*.py",
+    "drivers/droop.py",
+    "sim/*.py",
+)
+
+
+def fingerprint(scenario: Scenario) -> str:
+    config = scenario.config
+    parts = [code_digest(), str(scenario.start_s), str(scenario.hours)]
+    parts.append(config.model_dump_json(exclude={"http", "state_dir"}))
+    for value in vars(scenario.prices).values():
+        parts.append(_series_digest(value) if isinstance(value, PriceSeries) else repr(value))
+    if file := frequency_file(scenario):
+        parts.append(file_digest(file))
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()
+
+
+def frequency_file(scenario: Scenario) -> Path | None:
+    """The recording that the run reads, if it reads one."""
+    return scenario.config.emulator.frequency_file if scenario.config.market.fcr.activation else None
+
+
+@cache
+def code_digest() -> str:
+    """Of the source, because two checkouts can share a version number."""
+    files = [file for pattern in DECIDING_CODE for file in sorted(ROOT.glob(pattern))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def file_digest(file: Path) -> str:
+    status = file.stat()
+    return _file_digest(file, (status.st_size, status.st_mtime_ns))
+
+
+@lru_cache(maxsize=1)
+def _file_digest(file: Path, version: tuple[int, int]) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _series_digest(series: PriceSeries) -> str:
+    content = series.starts_s.tobytes() + series.ends_s.tobytes() + series.prices.tobytes()
+    return hashlib.sha256(content).hexdigest()

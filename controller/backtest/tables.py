@@ -1,0 +1,82 @@
+"""The tables of a backtest and of a sweep, worded once for the terminal and the page."""
+
+from collections.abc import Callable, Sequence
+
+from controller.backtest.result import Run
+from controller.backtest.sweep import Spread, Sweep
+from controller.pages.table import Row, Table
+
+SYNTHETIC = "Prices are synthetic: these figures say nothing about a real market."
+RESTORATION = "* An approximation: restoration is settled at spot plus or minus a spread."
+
+
+def describe(run: Run) -> str:
+    return f"{run.hours:,} h from {run.start[:16].replace('T', ' ')} UTC, preset {run.preset}"
+
+
+def comparison(runs: Sequence[Run]) -> Table:
+    def row(label: str, cell: Callable[[Run], str], *, strong: bool = False, parted: bool = False) -> Row:
+        return Row([label, *map(cell, runs)], strong=strong, parted=parted)
+
+    rows = [
+        row("FCR, EUR", lambda run: _euros(run.fcr_revenue_eur)),
+        row("Day-ahead, EUR", lambda run: _euros(run.day_ahead_revenue_eur)),
+        row("Restoration*, EUR", lambda run: _euros(run.restoration_eur)),
+        row("Imbalance, EUR", lambda run: _euros(run.imbalance_eur)),
+        row("Wear, EUR", lambda run: _euros(-run.degradation_eur)),
+        row("Net revenue, EUR", lambda run: _euros(run.net_revenue_eur), strong=True),
+    ]
+    none_eur = next((run.net_revenue_eur for run in runs if run.policy == "none"), None)
+    if none_eur is not None and none_eur > 0 and len(runs) > 1:
+        rows.append(row("Against none, %", lambda run: f"{100 * run.net_revenue_eur / none_eur:.1f}"))
+    rows += [
+        row("Time short, %", lambda run: _percent(run.shortfall_share), strong=True, parted=True),
+        row("Shortfall, MWh", lambda run: _mwh(run.shortfall_mwh)),
+        row("Mean margin, %", lambda run: _percent(run.mean_margin)),
+        row("Error in tube, %", lambda run: _percent(run.margin_coverage)),
+        row("Recalibrations", lambda run: str(run.recalibrations)),
+        row("Margin exceeded at", lambda run: str(run.recalibrations_exceeded)),
+        row("Plans", lambda run: f"{run.plans:,}", parted=True),
+        row("Failed plans", lambda run: f"{run.plan_failures:,}"),
+        row("Mean plan, ms", lambda run: f"{1000 * run.plan_seconds_mean:,.0f}"),
+        row("Slowest plan, ms", lambda run: f"{1000 * run.plan_seconds_max:,.0f}"),
+    ]
+    return Table(["", *(run.policy for run in runs)], rows, [RESTORATION])
+
+
+def tradeoffs(sweep: Sweep) -> Table:
+    best, rows = sweep.best, list[Row]()
+    for point in sweep.points:
+        tuning = point.tuning
+        cells = [
+            tuning.policy,
+            tuning.setting.removeprefix("margin.") + (" *" if point == best else ""),
+            _euros(point.net_revenue_eur.mean),
+            _half_range(point.net_revenue_eur),
+            _percent(point.compliance.mean),
+            _percent(point.compliance.min),
+            _mwh(point.shortfall_mwh.mean),
+        ]
+        rows.append(
+            Row(cells, strong=point == best, parted=bool(rows) and rows[-1].cells[0] != tuning.policy)
+        )
+    headings = ["Policy", "Tuning", "Net, EUR", "Spread", "Compliant, %", "Worst, %", "Short, MWh"]
+    note = "Means over the seeds. Spread is half their range; worst is the worst seed."
+    return Table(headings, rows, [note, "* The best tuning."] if best else [note], labels=2)
+
+
+def _euros(value: float) -> str:
+    return f"{round(value):,}"
+
+
+def _half_range(spread: Spread) -> str:
+    return "±" + _euros((spread.max - spread.min) / 2)
+
+
+def _percent(share: float) -> str:
+    """A little is never shown as none, nor nearly all as all."""
+    return f"{100 * (min(max(share, 1e-4), 1 - 1e-4) if 0 < share < 1 else share):.2f}"
+
+
+def _mwh(value: float) -> str:
+    return "<0.01" if 0 < value < 0.005 else f"{value:,.2f}"

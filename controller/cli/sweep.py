@@ -1,0 +1,138 @@
+"""`truesoc sweep`: policies x tunings x seeds, and the trade-off between revenue and compliance."""
+
+import json
+import sys
+import textwrap
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli import options
+from controller.cli.backtest import DEFAULT_HOURS, Exact, Hours, Jobs, check_jobs, parse_policies
+from controller.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.backtest.result import Run
+    from controller.backtest.scenario import Scenario
+
+
+def sweep(
+    start: options.Start = None,
+    hours: Hours = DEFAULT_HOURS,
+    policy: Annotated[
+        str, typer.Option(metavar="NAMES", help="Policies, parted by commas, or all.")
+    ] = "fixed,adaptive,aware,calibrated",
+    fixed: Annotated[
+        str, typer.Option(metavar="VALUES", help="margin.fixed to try: A,B,C or FIRST:LAST:STEP.")
+    ] = "0:0.18:0.03",
+    w_bar: Annotated[
+        str, typer.Option(metavar="VALUES", help="margin.w_bar to try, for adaptive and aware.")
+    ] = "8e-5:18e-5:2e-5",
+    risk: Annotated[
+        str, typer.Option(metavar="VALUES", help="margin.risk to try, for calibrated.")
+    ] = "0.002,0.01,0.05,0.2",
+    seeds: Annotated[int, typer.Option(metavar="N", help="How many seeds, counted up from --seed.")] = 3,
+    compliance: Annotated[
+        float,
+        typer.Option(metavar="X", help="Name the best tuning that is compliant this share of the time."),
+    ] = 0.99,
+    report: Annotated[Path, typer.Option(metavar="FILE.html", help="The plots.")] = Path("sweep.html"),
+    results: Annotated[
+        Path, typer.Option(metavar="FILE", help="Keeps finished runs, so that the sweep can be resumed.")
+    ] = Path("sweep.jsonl"),
+    as_json: options.Json = False,
+    exact: Exact = False,
+    jobs: Jobs = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    config_file: options.ConfigFile = None,
+    preset: options.Preset = None,
+    sets: options.Sets = None,
+    seed: options.Seed = None,
+    prices: options.PriceFile = None,
+    fcr_prices: options.FcrPriceFile = None,
+    frequency: options.FrequencyFile = None,
+) -> None:
+    """Backtest many tunings, and plot revenue against FCR compliance."""
+    from controller.backtest import tables, terminal
+    from controller.backtest.plant import build_plant
+    from controller.backtest.report import sweep_page
+    from controller.backtest.scenario import Scenario
+    from controller.backtest.sweep import MAX_RUNS, Sweep, parse_values, scenarios_of, tunings_of
+
+    config = options.build_config(
+        config_file,
+        preset,
+        sets,
+        seed=seed,
+        prices=prices,
+        fcr_prices=fcr_prices,
+        frequency=frequency,
+        flags={"planner.exact": exact or None},
+        defaults=options.OFFLINE_DEFAULTS,
+    )
+    values = {
+        "margin.fixed": parse_values("--fixed", fixed),
+        "margin.w_bar": parse_values("--w-bar", w_bar),
+        "margin.risk": parse_values("--risk", risk),
+    }
+    tunings = tunings_of(parse_policies(policy), values)
+    if not 1 <= seeds <= MAX_RUNS:
+        raise InputError(f"--seeds must be from 1 to {MAX_RUNS}, not {seeds}")
+    if not 0 <= compliance <= 1:
+        raise InputError(f"--compliance {compliance:g}: write a share from 0 to 1, such as 0.99")
+    if cluster is not None and (jobs is not None or not cluster.strip()):
+        raise InputError("--cluster takes an address such as tcp://HOST:8786, and does not go with --jobs")
+    check_jobs(jobs)
+    terminal.check_output("--report", report, config, [config_file, results])
+    terminal.check_output("--results", results, config, [config_file])
+    base = Scenario.of(config, start, hours)
+    build_plant(base.config, base.start_s, base.end_s)  # It refuses a recording that does not fit.
+    scenarios = scenarios_of(base, tunings, range(config.seed, config.seed + seeds))
+
+    found = Sweep(tunings, _run(scenarios, results, jobs, cluster), compliance)
+
+    if as_json:
+        print(json.dumps(found.as_json()))
+    else:
+        print(f"{tables.describe(found.runs[0])}, {seeds} seed(s)")
+        if base.prices.synthetic:
+            print(tables.SYNTHETIC)
+        print(f"\n{tables.tradeoffs(found).as_text()}\n\n{textwrap.fill(found.verdict, 80)}")
+    terminal.write_page(report, sweep_page(found))
+
+
+def _run(scenarios: list["Scenario"], file: Path, jobs: int | None, cluster: str | None) -> list["Run"]:
+    """Every scenario's run: from the results file if it is there, and else made and added to it."""
+    from controller.backtest import terminal
+    from controller.backtest.cluster import Cluster
+    from controller.backtest.executor import ProcessPool, run_all
+    from controller.backtest.fingerprint import fingerprint
+    from controller.backtest.sweep_results import Results
+
+    keys = [fingerprint(scenario) for scenario in scenarios]
+    with closing(Results(file)) as results:
+        runs = {key: run for key in keys if (run := results.get(key))}
+        missing = [index for index, key in enumerate(keys) if key not in runs]
+
+        def kept() -> str:
+            return f"{len(runs)} of {len(keys)} runs are in {file}"
+
+        if runs:
+            print(kept(), file=sys.stderr)
+        if missing:
+            with (
+                terminal.interruptible(
+                    lambda: f"interrupted; {kept()}, and the same command goes on from there"
+                ),
+                closing(Cluster(cluster) if cluster else ProcessPool(jobs)) as executor,
+                terminal.progress_bar(f"{len(missing)} runs", len(missing) * scenarios[0].hours) as progress,
+            ):
+                for position, run in run_all(executor, [scenarios[index] for index in missing], progress):
+                    key = keys[missing[position]]
+                    results.add(key, run)
+                    runs[key] = run
+    return [runs[key] for key in keys]

@@ -1,0 +1,102 @@
+// The backtest's report.
+"use strict";
+
+const { runs, traces } = JSON.parse(document.getElementById("data").textContent);
+const times = traces[0].start_s;
+const timeline = new Timeline([times[0], times.at(-1)]);
+const DAY_S = 86400;
+
+function addButton(groupId, label, action) {
+  const button = element("button", "", label);
+  button.addEventListener("click", action);
+  document.getElementById(groupId).append(button);
+  return button;
+}
+
+function addRevenue() {
+  const thousands = runs.some((run) => Math.abs(run.net_revenue_eur) >= 5000);
+  const chart = timeline.add(document.getElementById("revenue"), {
+    title: "Cumulative net revenue", unit: thousands ? "kEUR" : "EUR", height: 260,
+  });
+  chart.series = traces.map(({ policy, net_revenue_eur }) => ({
+    kind: "line", name: policy, colour: COLOURS[policy], width: 2, t: times,
+    y: net_revenue_eur.map((euros) => (thousands ? euros / 1000 : euros)),
+  }));
+}
+
+/** Recalibrations as marks, at the height that `level` gives each. */
+function visitMarks(trace, level) {
+  const marks = (covered, name, colour) => {
+    const visits = trace.recalibrations.filter((visit) => visit.covered === covered);
+    return { kind: "marks", name, colour, t: visits.map(({ at_s }) => at_s), y: percent(visits.map(level)) };
+  };
+  return [marks(true, "Recalibration", COLOURS.ink), marks(false, "Margin exceeded", COLOURS.bad)];
+}
+
+function addTubes() {
+  const charts = traces.map((trace) => {
+    const { policy, centre, margin } = trace;
+    const colour = COLOURS[policy];
+    const chart = timeline.add(document.getElementById("tubes"), { title: policy, unit: "% SOC" });
+    const error = percent(sum(trace.true_soc, trace.reported_soc, -1));
+    chart.series = [
+      margin.some(Boolean) && SERIES.tube(times, centre, margin, colour),
+      centre.some(Boolean) && { kind: "line", name: "Centre", colour, dotted: true, t: times, y: percent(centre) },
+      { kind: "line", name: "Error", colour: COLOURS.ink, width: 1.2, t: times, y: error },
+      ...visitMarks(trace, (visit) => visit.error),
+    ].filter(Boolean);
+    return chart;
+  });
+  // One scale for all, so that the tubes can be compared by eye.
+  const values = charts.flatMap((chart) => chart.series.flatMap(({ y, low, high }) => y ?? low.concat(high)));
+  const reach = 1.12 * values.reduce((most, value) => Math.max(most, Math.abs(value)), 0.1);
+  for (const chart of charts) chart.range = [-reach, reach];
+}
+
+function addDetail() {
+  const charts = new SiteCharts(timeline, document.getElementById("detail"));
+  const priced = runs[0].synthetic_prices ? "Synthetic" : "Cleared";
+  const buttons = traces.map((trace) => addButton("policies", trace.policy, () => {
+    choose(trace);
+    timeline.draw(charts.all);
+  }));
+
+  function choose(trace) {
+    buttons.forEach((button, i) => button.setAttribute("aria-pressed", traces[i] === trace));
+    charts.soc.series = [
+      SERIES.window(times, trace.window_low, trace.window_high),
+      SERIES.tube(times, sum(trace.reported_soc, trace.centre), trace.margin),
+      SERIES.reported(times, trace.reported_soc),
+      { kind: "line", name: "True", colour: COLOURS.ink, width: 1, t: times, y: percent(trace.true_soc) },
+    ];
+    charts.bids.series = [SERIES.fcr(times, trace.fcr_mw), SERIES.dayAhead(times, trace.day_ahead_mw)];
+    if (trace.intraday_mw.some(Boolean)) charts.bids.series.push(SERIES.restoration(times, trace.intraday_mw));
+    charts.price.series = [SERIES.price(times, trace.price_eur_mwh, priced, COLOURS.dayAhead)];
+    charts.fcrPrice.series = [SERIES.price(times, trace.fcr_price_eur_mw_h, "Capacity", COLOURS.fcr)];
+  }
+  choose(traces.at(-1));
+}
+
+function addSpans() {
+  const [first, last] = timeline.whole;
+  const width = () => timeline.span[1] - timeline.span[0];
+  function show(start, seconds) {
+    const from = Math.max(first, Math.min(start, last - seconds));
+    timeline.zoom([from, from + seconds]);
+  }
+
+  const spans = [["All", last - first], ["Month", 30 * DAY_S], ["Week", 7 * DAY_S], ["Day", DAY_S]]
+    .filter(([, seconds], i) => i === 0 || seconds < last - first);
+  const buttons = spans.map(([label, seconds]) => addButton("spans", label, () => show(timeline.span[0], seconds)));
+  for (const [arrow, label, sign] of [["←", "Earlier", -1], ["→", "Later", 1]]) {
+    addButton("spans", arrow, () => show(timeline.span[0] + sign * width(), width())).ariaLabel = label;
+  }
+  timeline.onZoom = () => buttons.forEach((button, i) => button.setAttribute("aria-pressed", spans[i][1] === width()));
+  timeline.onZoom();
+}
+
+addRevenue();
+addTubes();
+addDetail();
+addSpans();
+timeline.draw().then(() => (document.body.dataset.drawn = "true"));
