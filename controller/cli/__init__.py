@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import certificate, check, emulate, init, prices
+from controller.cli import backtest, certificate, check, demo, emulate, init, operate, prices, run, sweep
 from controller.errors import InputError, RunError
 
 app = typer.Typer(
@@ -18,8 +18,16 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(demo.demo)
 app.command()(init.init)
 app.command()(check.check)
+app.command()(run.run)
+app.command(rich_help_panel="Orders to a running daemon")(operate.pause)
+app.command(rich_help_panel="Orders to a running daemon")(operate.resume)
+app.command(rich_help_panel="Orders to a running daemon")(operate.outage)
+app.command(rich_help_panel="Orders to a running daemon")(operate.acknowledge)
+app.command()(backtest.backtest)
+app.command()(sweep.sweep)
 app.command()(emulate.emulate)
 app.command()(certificate.certificate)
 app.add_typer(prices.app, name="prices")

@@ -10,7 +10,7 @@ from controller.config.emulator import EmulatorConfig
 from controller.config.market import MarketConfig
 from controller.config.prices import PricesConfig
 from controller.config.section import Section
-from controller.config.service import HttpConfig
+from controller.config.service import HttpConfig, LogConfig, StoreConfig
 from drivers.settings import DeviceSettings
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -48,6 +48,8 @@ class Config(Section):
     prices: PricesConfig = PricesConfig()
     market: MarketConfig = MarketConfig()
     http: HttpConfig = HttpConfig()
+    store: StoreConfig = StoreConfig()
+    log: LogConfig = LogConfig()
     emulator: EmulatorConfig = EmulatorConfig()
 
     @model_validator(mode="after")

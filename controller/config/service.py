@@ -1,6 +1,10 @@
 """The sections that only the daemon's shell reads."""
 
-from pydantic import Field
+from pathlib import Path
+from typing import Literal
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator
 
 from controller.config.section import Section
 
@@ -8,4 +12,46 @@ from controller.config.section import Section
 class HttpConfig(Section):
     """The status page, the metrics and the trader's interface."""
 
-    listen: str = Field("127.0.0.1:9310", description="Address and port.")
+    listen: str = Field("127.0.0.1:9310", description="Address and port. Port 0 picks a free one.")
+    token_file: Path | None = Field(
+        None,
+        description="A file that holds the bearer token for `POST /api/awards`. "
+        "Unset: the systemd credential `http-token`, and with neither the route is off.",
+    )
+
+    @field_validator("listen")
+    @classmethod
+    def _is_an_address(cls, listen: str) -> str:
+        _split(listen)
+        return listen
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return _split(self.listen)
+
+
+class StoreConfig(Section):
+    """What the daemon keeps in `state_dir`."""
+
+    retention_days: int = Field(
+        35, ge=3, le=3660, description="Bids, their files, award files and history are kept this long."
+    )
+
+
+class LogConfig(Section):
+    """The daemon's log, on stderr."""
+
+    level: Literal["debug", "info", "warning", "error"] = Field(
+        "info", description="The least that is logged."
+    )
+    format: Literal["text", "json"] = Field("text", description="`json` writes one object a line.")
+
+
+def _split(listen: str) -> tuple[str, int]:
+    try:
+        parts = urlsplit(f"//{listen}")
+        if parts.hostname and parts.port is not None and parts.netloc == listen and "@" not in listen:
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise ValueError("must be HOST:PORT, such as 127.0.0.1:9310 or [::1]:9310")

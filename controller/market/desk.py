@@ -51,12 +51,14 @@ class Desk:
         """Gates that closed with no bid since the first start, and whose delivery day is not over."""
         return [a for a in self._undone(now_s, 2 * DAY_S) if self.first_start_s < a.gate_s <= now_s]
 
-    def next_auction(self, now_s: float) -> Auction | None:
+    def coming(self, now_s: float) -> list[Auction]:
+        """The auctions of the next two days whose gate is ahead, the nearest gate first."""
         tomorrow = self.calendar.day_of(now_s) + timedelta(1)
-        coming = [
-            a for day in (tomorrow, tomorrow + timedelta(1)) for a in self._auctions(day) if a.gate_s > now_s
-        ]
-        return min(coming, key=lambda auction: auction.gate_s, default=None)
+        auctions = [*self._auctions(tomorrow), *self._auctions(tomorrow + timedelta(1))]
+        return sorted((a for a in auctions if a.gate_s > now_s), key=lambda auction: auction.gate_s)
+
+    def next_auction(self, now_s: float) -> Auction | None:
+        return next(iter(self.coming(now_s)), None)
 
     def overdue(self, now_s: float) -> list[Bid]:
         """Bids whose result should be in, until a day after their delivery."""

@@ -1,0 +1,146 @@
+"""What the demo shows: live progress on stderr, and the summary."""
+
+from datetime import datetime
+from typing import Self
+from zoneinfo import ZoneInfo
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from controller.backtest.result import Run
+from controller.backtest.scenario import Scenario
+from controller.cli.demo_site import DemoSite
+from controller.daemon.daemon import describe
+from controller.market.calendar import Product
+from controller.times import HOUR_S
+
+PROTOCOLS = {"modbus": "Modbus TCP", "opcua": "OPC UA"}
+PLAIN_EVERY_S = 6 * HOUR_S
+GAUGE_CELLS = 50
+
+
+class Screen:
+    """A panel that redraws itself on a terminal, and plain lines anywhere else."""
+
+    def __init__(self, scenario: Scenario, site: DemoSite, protocol: str) -> None:
+        self._scenario, self._site, self._core, self._protocol = scenario, site, site.daemon.core, protocol
+        self._console = Console(stderr=True, highlight=False, markup=False)
+        self._live = Live(console=self._console, transient=True) if self._console.is_interactive else None
+        self._recalibration = self._core.estimator.state.last_recalibration
+        self._auctions = set(self._core.desk.done)
+
+    def __enter__(self) -> Self:
+        config, daemon = self._scenario.config, self._site.daemon
+        prices = "synthetic prices" if self._scenario.prices.synthetic else "the given prices"
+        self._say(
+            f"truesoc runs an emulated {config.battery.power_mw:g} MW / {config.battery.energy_mwh:g} MWh battery "
+            f"for {self._scenario.hours} h, on {prices}, with the policy `{config.margin.policy}`.",
+            "bold",
+        )
+        self._say(f"Device       {daemon.config.device.url} ({PROTOCOLS[self._protocol]})")
+        self._say(f"Status page  {daemon.url}\n")
+        if self._live:
+            self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def update(self) -> None:
+        core = self._core
+        if (found := core.estimator.state.last_recalibration) and found is not self._recalibration:
+            self._recalibration = found
+            self._say(f"{self._time}  Recalibrated: {describe(found)}", "green" if found.covered else "red")
+        if self._live:
+            if new := [auction for auction in core.desk.done if auction not in self._auctions]:
+                self._say(f"{self._time}  Bid {', '.join(new)}", "dim")
+            self._auctions = set(core.desk.done)
+            self._live.update(self._panel())
+        elif (core.now_s - self._scenario.start_s) % PLAIN_EVERY_S == 0:
+            self._say(
+                f"{self._time}  {'  '.join(f'{name} {text}' for name, text in self._figures().items())}"
+            )
+
+    @property
+    def _time(self) -> str:
+        zone = ZoneInfo(self._scenario.config.market.timezone)
+        return f"{datetime.fromtimestamp(self._core.now_s, zone):%a %d %b %H:%M}"
+
+    def _figures(self) -> dict[str, str]:
+        core, plant = self._core, self._site.emulator.plant
+        return {
+            "SOC": f"{plant.reported_soc:6.1%} reported, {plant.true_soc:6.1%} true",
+            "margin": f"{core.policy.margin:5.1%}",
+            "FCR": f"{core.committed_mw:4.1f} MW",
+            "traded": f"{core.desk.ledger.energy_mw(core.now_s):+5.1f} MW",
+            "net": f"{self._site.judge.accounts.revenue.net_eur:6,.0f} EUR",
+        }
+
+    def _panel(self) -> RenderableType:
+        core, scenario, figures = self._core, self._scenario, self._figures()
+        price = core.prices.cleared(Product.DAY_AHEAD, core.now_s) or 0.0
+        label = " (synthetic)" if scenario.prices.synthetic else ""
+        rows = Table.grid(padding=(0, 2))
+        rows.add_column(style="bold", no_wrap=True)
+        rows.add_row(
+            self._time,
+            ProgressBar(scenario.end_s - scenario.start_s, core.now_s - scenario.start_s, GAUGE_CELLS),
+        )
+        rows.add_row("SOC", f"{figures['SOC']}, margin {figures['margin']}")
+        rows.add_row("", self._gauge())
+        rows.add_row(
+            "",
+            Text.assemble(
+                ("●", "bold"), " true SOC  ", ("━", "cyan"), " tube  ", ("─", "green"), " FCR window"
+            ),
+        )
+        rows.add_row("Sold", f"{figures['FCR']} FCR, {figures['traded']} energy")
+        rows.add_row("Price", f"{price:6.1f} EUR/MWh{label}")
+        rows.add_row("Net revenue", figures["net"])
+        return Group("", rows)
+
+    def _gauge(self) -> Text:
+        """The SOC from empty to full."""
+        core, gauge = self._core, Text()
+        middle, margin = core.estimated_soc, core.policy.margin
+        low, high = core.site.window(core.committed_mw)
+        truth = min(int(self._site.emulator.plant.true_soc * GAUGE_CELLS), GAUGE_CELLS - 1)
+        for cell in range(GAUGE_CELLS):
+            soc = (cell + 0.5) / GAUGE_CELLS
+            if cell == truth:
+                gauge.append("●", "bold")
+            elif middle is not None and abs(soc - middle) <= margin:
+                gauge.append("━", "cyan")
+            else:
+                gauge.append(*(("─", "green") if low <= soc <= high else ("·", "dim")))
+        return gauge
+
+    def _say(self, text: str, style: str = "") -> None:
+        self._console.print(text, style=style, soft_wrap=True)
+
+
+def summary(run: Run, protocol: str, device_writes: int) -> str:
+    prices = "synthetic prices" if run.synthetic_prices else "the given prices"
+    money = {
+        "FCR": run.fcr_revenue_eur,
+        "Day-ahead": run.day_ahead_revenue_eur,
+        "Restoration": run.restoration_eur,
+        "Imbalance": run.imbalance_eur,
+        "Wear": -run.degradation_eur,
+    }
+    lines = [
+        f"\n{run.hours} h on {prices}, preset `{run.preset}`, policy `{run.policy}`\n",
+        f"Net revenue     {round(run.net_revenue_eur):>9,} EUR",
+        *(f"  {name:<14}{round(eur):>9,} EUR" for name, eur in money.items()),
+        f"\nReserve         short in {run.shortfall_share:.2%} of the time, judged on the true SOC",
+        f"Margin          {run.mean_margin:.1%} on average; "
+        f"it covered the true error {run.margin_coverage:.1%} of the time",
+        f"Recalibrations  {run.recalibrations}; {run.recalibrations_exceeded} found an error beyond the margin",
+        f"Plans           {run.plans}, in {run.plan_seconds_mean:.2f} s on average; {run.plan_failures} failed",
+        f"Device          {device_writes:,} writes over {PROTOCOLS[protocol]}",
+    ]
+    return "\n".join(lines)

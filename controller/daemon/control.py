@@ -1,0 +1,105 @@
+"""Carry out the operator's orders."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+
+from controller.core.core import Core
+from controller.core.memory import Outage
+from controller.daemon.daemon import Daemon
+from controller.daemon.folder import StateFolder
+from controller.daemon.orders import Answer, Order
+from controller.errors import RunError
+from controller.times import DAY_S, iso
+from drivers.errors import reason
+
+log = logging.getLogger(__name__)
+
+ORDER_S = 10
+LONGEST_OUTAGE_DAYS = 366
+
+
+@asynccontextmanager
+async def serve_control(daemon: Daemon, folder: StateFolder) -> AsyncIterator[None]:
+    async def talk(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with closing(writer):
+            try:
+                order = Order.model_validate_json(await asyncio.wait_for(reader.readline(), ORDER_S))
+            except (OSError, ValueError):
+                answer = Answer(
+                    outcome="refused", text="not an order that this daemon knows; restart it after an upgrade"
+                )
+            else:
+                answer = await obey(daemon, order)
+            writer.write(answer.model_dump_json().encode() + b"\n")
+
+    with folder.control_socket() as address, socket.socket(socket.AF_UNIX) as listener:
+        try:
+            folder.control.unlink(missing_ok=True)
+            listener.bind(address)
+            os.chmod(address, 0o600)  # noqa: PTH101 - Before it listens.
+        except OSError as error:
+            raise RunError(
+                f"cannot make {folder.control}: {reason(error)}; put state_dir on a local disk"
+            ) from None
+        with closing(await asyncio.start_unix_server(talk, sock=listener)):
+            yield
+
+
+async def obey(daemon: Daemon, order: Order) -> Answer:
+    """An order is in force at once. It is answered when it is stored too."""
+    core = daemon.core
+    match order.action:
+        case "pause":
+            core.pause()
+            answer = Answer(text="Paused: no scheduled power and no new bids. FCR that is sold goes on.")
+        case "resume":
+            core.pause(False)
+            answer = Answer(text="Resumed.")
+        case "outage":
+            answer = _declare_outage(core, order)
+        case "end_outages":
+            core.declare_outage(None)
+            answer = Answer(text="No outage is declared any more.")
+        case "acknowledge":
+            answer = await _acknowledge(daemon)
+    if answer.outcome != "done":
+        return answer
+    log.warning("operator: %s", answer.text, extra={"always": True})
+    if await daemon.books.save():
+        return answer
+    return Answer(
+        outcome="failed", text=f"{answer.text} But a restart would forget it: {daemon.books.store_error}"
+    )
+
+
+def _declare_outage(core: Core, order: Order) -> Answer:
+    start_s = core.now_s if order.start_s is None else order.start_s
+    end_s = start_s + order.seconds if order.end_s is None else order.end_s
+    if not max(start_s, core.now_s) < end_s <= core.now_s + LONGEST_OUTAGE_DAYS * DAY_S:
+        text = f"an outage must end after its start, and within {LONGEST_OUTAGE_DAYS} days from now"
+        return Answer(outcome="refused", text=f"{text}, {iso(core.now_s)}")
+    core.declare_outage(Outage(start_s, end_s))
+    text = f"Outage from {iso(start_s)} to {iso(end_s)}: no power and no FCR."
+    bids = core.desk.ledger.bids.values()
+    if owed := [
+        bid
+        for bid in bids
+        if bid.position_mw and bid.start_s < end_s and bid.end_s > max(start_s, core.now_s)
+    ]:
+        first = min(owed, key=lambda bid: bid.start_s)
+        text += f" It breaks {len(owed)} bid(s), the first {first.id}: tell the trader."
+    return Answer(text=text)
+
+
+async def _acknowledge(daemon: Daemon) -> Answer:
+    if not daemon.books.damaged:
+        return Answer(text="The store is not marked as damaged; nothing has changed.")
+    try:
+        await daemon.books.acknowledge_damage()
+    except OSError as error:
+        return Answer(outcome="failed", text=f"cannot remove the mark of damage: {reason(error)}")
+    return Answer(text="Acknowledged: bidding goes on. The damaged file stays in the state folder.")

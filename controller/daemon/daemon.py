@@ -1,0 +1,107 @@
+"""The tick: read, decide, write. Whatever could take long is only started here, and never waited for."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from controller.core.alarms import Alarm, alarms_of
+from controller.core.core import Core
+from controller.daemon import alarms
+from controller.daemon.alarms import Raised, ShellAlarm
+from controller.daemon.books import DAMAGED, Books
+from controller.daemon.device import Device
+from controller.daemon.inbox import Inbox
+from controller.daemon.planning import Planning
+from controller.daemon.tally import Tally
+from controller.margins.estimator import Recalibration
+
+log = logging.getLogger(__name__)
+
+Clock = Callable[[], float]
+
+
+class Daemon:
+    """`lifecycle.open_daemon` makes one. Whoever owns the clock calls `tick`."""
+
+    def __init__(
+        self, core: Core, clock: Clock, device: Device, books: Books, planning: Planning, inbox: Inbox
+    ) -> None:
+        self.config, self.core, self.clock = core.config, core, clock
+        self.device, self.books, self.planning, self.inbox = device, books, planning, inbox
+        self.url = ""
+        """Of the status page."""
+        self.alarms: dict[str, Raised] = {}
+        self.price_error: str | None = None
+        self.price_failures = 0
+        self.lateness = Tally(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+        self.skipped_ticks = 0
+        self.read_s: float | None = None
+        self._ticked_at = time.monotonic()
+        self._mode = ""
+
+    async def tick(self, *, lock_step: bool = False) -> None:
+        """`lock_step` is for a virtual clock, which stands still meanwhile: the tick waits for all that it starts."""
+        core = self.core
+        await self.observe()
+        self.planning.start_if_wanted()
+        if lock_step:
+            await self.planning.job.finished()
+        self.books.place(core.restore())
+        # After a failed read this is the command with no scheduled power. The inverter may still hear it.
+        await self.device.write(core.command())
+
+        self.books.history.record(core)
+        self.books.save_if_due()
+        self.inbox.poll_if_due(core.now_s)
+        if lock_step:
+            await self.inbox.job.finished()
+            await self.books.saving.finished()
+        self._report()
+        self._ticked_at = time.monotonic()
+
+    async def observe(self) -> None:
+        reading = await self.device.read()
+        found = self.core.observe(self.clock(), reading)
+        if reading:
+            self.read_s = self.core.now_s
+        if found:
+            log.info("recalibrated: %s", describe(found))
+            self.books.history.recalibrated(found)
+            self.books.saving.start()
+
+    @property
+    def ticking(self) -> bool:
+        """False once the last tick is so long ago that its readings are stale."""
+        longest_s = self.config.control.tick_seconds + 2 * self.config.device.timeout_seconds
+        return time.monotonic() - self._ticked_at < 2 * longest_s + 5
+
+    def _report(self) -> None:
+        if (mode := self.core.mode).name != self._mode:
+            self._mode = mode.name
+            log.info("mode %s", mode.name, extra={"mode": mode.name})
+        self.alarms = alarms.update(self.alarms, self._causes(), self.core.now_s)
+
+    def _causes(self) -> dict[str, str | None]:
+        core, books, device = self.core, self.books, self.device
+        causes: dict[str, str | None] = {
+            **{str(alarm): text for alarm, text in alarms_of(core).items()},
+            Alarm.DEVICE_DOWN: device.reads.error,
+            ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
+            ShellAlarm.STORE_FAILING: books.store_error,
+            ShellAlarm.STORE_DAMAGED: DAMAGED if books.damaged else None,
+            ShellAlarm.OUTBOX_FAILING: books.outbox_error,
+            ShellAlarm.INBOX_FAILING: self.inbox.error,
+            ShellAlarm.AWARD_REFUSED: books.refusal,
+            ShellAlarm.PRICE_SOURCE_FAILING: self.price_error,
+        }
+        # Nobody answers a shadow bid.
+        if books.shadow_ids and all(bid.id in books.shadow_ids for bid in core.desk.overdue(core.now_s)):
+            causes[Alarm.AWARD_MISSING] = None
+        return causes
+
+
+def describe(found: Recalibration) -> str:
+    return (
+        f"the reported SOC was off by {'' if found.complete else 'at least '}{abs(found.error):.1%}, "
+        f"which the margin of {found.margin:.1%} {'covered' if found.covered else 'did NOT cover'}"
+    )

@@ -1,0 +1,86 @@
+"""The daemon's only way to the battery. It keeps count of the link's health, and honours shadow mode."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from controller.config import Config
+from controller.daemon.tally import Tally
+from controller.errors import InputError
+from drivers.contract import Command, DeviceError, Reading
+from drivers.factory import SetupError, open_driver
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Health:
+    """Of one kind of request."""
+
+    durations: Tally = field(default_factory=lambda: Tally(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5))
+    failures: int = 0
+    error: str | None = None
+    """Why the last one failed, if it did."""
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+            self.error = None
+        except DeviceError as error:
+            self.error = str(error)
+            self.failures += 1
+        self.durations.add(time.monotonic() - began)
+
+
+class Device:
+    def __init__(self, config: Config) -> None:
+        """Touches no socket. Raises InputError."""
+        try:
+            self.driver = open_driver(
+                config.device, rated_mw=config.battery.power_mw, droop=config.market.fcr.droop
+            )
+        except SetupError as error:
+            raise InputError(str(error)) from None
+        can = self.driver.capabilities
+        if config.market.fcr.enabled and (problem := can.fcr_problem(config.control.fcr)):
+            raise InputError(problem)
+        if can.revert_seconds and can.revert_seconds < 2 * config.control.tick_seconds:
+            raise InputError(f"the device reverts after {can.revert_seconds} s; lower control.tick_seconds")
+
+        self.reads, self.writes = Health(), Health()
+        self.up = False
+        self.in_force: Command | None = None
+        """The last tick's command, if the device took it. In shadow mode, the one that it would have got."""
+        self._shadow = config.control.shadow
+        self._commanding = False
+
+    async def read(self) -> Reading | None:
+        reading = None
+        with self.reads.attempt():
+            reading = await self.driver.read()
+        self.up = reading is not None
+        return reading
+
+    async def write(self, command: Command | None) -> None:
+        self._commanding = command is not None and not self._shadow
+        if command and self._commanding:
+            with self.writes.attempt():
+                await self.driver.write(command)
+        else:
+            self.writes.error = None
+        self.in_force = None if self.writes.error else command
+
+    async def close(self) -> None:
+        """Leave the scheduled power at zero, if it was ours to set."""
+        if self._commanding:
+            with self.writes.attempt():
+                await self.driver.release()
+            if self.writes.error:
+                log.warning("the setpoint could not be set to zero: %s", self.writes.error)
+            else:
+                log.info("the scheduled power is set to zero")
+        await self.driver.close()

@@ -1,0 +1,78 @@
+"""The recent past, for the status page. Prometheus keeps the long one."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from controller.core.core import Core
+from controller.margins.estimator import Recalibration
+from controller.market.calendar import Product
+
+SAMPLE_S = 300
+KEPT_HOURS = 72
+KEPT_SAMPLES = KEPT_HOURS * 3600 // SAMPLE_S
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Sample:
+    """A stored format, and the columns of /api/history."""
+
+    at_s: int
+    reported_soc: float | None
+    centre: float
+    margin: float
+    window_low: float
+    window_high: float
+    power_mw: float | None
+    fcr_mw: float
+    day_ahead_mw: float
+    intraday_mw: float
+    price_eur_mwh: float | None
+    fcr_price_eur_mw_h: float | None
+
+    @classmethod
+    def of(cls, core: Core, at_s: int) -> Self:
+        window_low, window_high = core.site.window(core.committed_mw)
+        return cls(
+            at_s=at_s,
+            reported_soc=core.snapshot.soc,
+            centre=core.policy.centre,
+            margin=core.policy.margin,
+            window_low=window_low,
+            window_high=window_high,
+            power_mw=core.snapshot.power_mw,
+            fcr_mw=core.committed_mw,
+            day_ahead_mw=core.desk.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
+            intraday_mw=core.desk.ledger.position_mw(Product.INTRADAY, core.now_s),
+            price_eur_mwh=core.prices.cleared(Product.DAY_AHEAD, core.now_s),
+            fcr_price_eur_mw_h=core.prices.cleared(Product.FCR, core.now_s),
+        )
+
+
+class History:
+    def __init__(self, samples: Iterable[Sample], recalibrations: Iterable[Recalibration]) -> None:
+        self.samples = deque(samples, KEPT_SAMPLES)
+        self.recalibrations = deque(recalibrations, 100)
+        # Bounded too, as the disk may stay full for weeks.
+        self.unsaved: deque[Sample | Recalibration] = deque(maxlen=KEPT_SAMPLES)
+
+    def record(self, core: Core) -> None:
+        """Call once a tick. The first tick of each five minutes is kept."""
+        at_s = int(core.now_s) // SAMPLE_S * SAMPLE_S
+        if not self.samples or self.samples[-1].at_s != at_s:
+            self.samples.append(Sample.of(core, at_s))
+            self.unsaved.append(self.samples[-1])
+
+    def recalibrated(self, found: Recalibration) -> None:
+        self.recalibrations.append(found)
+        self.unsaved.append(found)
+
+    def saved(self, rows: list[Sample | Recalibration]) -> None:
+        while self.unsaved and self.unsaved[0] in rows:
+            self.unsaved.popleft()
+
+    def between(self, start_s: float, end_s: float) -> list[Sample]:
+        """In order of time. After a clock step back, the later sample of an instant wins."""
+        by_time = {sample.at_s: sample for sample in self.samples if start_s <= sample.at_s <= end_s}
+        return [by_time[at_s] for at_s in sorted(by_time)]

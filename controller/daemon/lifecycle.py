@@ -1,0 +1,55 @@
+"""Put a daemon together, and take it apart in the order that is safe."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from controller.config import Config
+from controller.core.core import Core
+from controller.daemon.background import Disk
+from controller.daemon.books import Books
+from controller.daemon.control import serve_control
+from controller.daemon.daemon import Clock, Daemon
+from controller.daemon.device import Device
+from controller.daemon.folder import StateFolder
+from controller.daemon.http import serve_http
+from controller.daemon.inbox import Inbox
+from controller.daemon.planning import Planning
+from controller.daemon.recall import open_store, switch_shadow
+from controller.daemon.solver import Solver
+from controller.market.series import Prices
+
+log = logging.getLogger(__name__)
+
+
+@asynccontextmanager
+async def open_daemon(
+    config: Config, prices: Prices, clock: Clock, *, token: str | None = None, solver: Solver | None = None
+) -> AsyncIterator[Daemon]:
+    """The device is not spoken to before the first tick. Raises InputError or RunError."""
+    device, folder, solver = Device(config), StateFolder(config.state_dir), solver or Solver(config)
+    # The way out runs from the bottom up: first the battery, then the jobs, then the store.
+    async with AsyncExitStack() as stack:
+        stack.enter_context(folder.locked())
+        store, stored = open_store(config, folder, clock())
+        disk = Disk()
+        stack.callback(disk.close, last=store.close)
+
+        dropped = switch_shadow(stored, config.control.shadow, clock())
+        bids = [entry.bid for entry in stored.entries]
+        core = Core(config, prices, clock(), memory=stored.memory, bids=bids, plan=stored.plan)
+        books = Books(core, folder, disk, store, stored, dropped)
+        planning = Planning(core, solver, books)
+        inbox = Inbox(folder.inbox, disk, books, config.store.retention_days)
+        daemon = Daemon(core, clock, device, books, planning, inbox)
+
+        stack.push_async_callback(books.close)
+        daemon.url = await stack.enter_async_context(serve_http(daemon, token))
+        await stack.enter_async_context(serve_control(daemon, folder))
+        stack.push_async_callback(inbox.job.cancel)
+        stack.push_async_callback(solver.close)
+        stack.push_async_callback(planning.job.cancel)
+        stack.push_async_callback(device.close)
+        for warning in device.driver.capabilities.warnings:
+            log.warning("%s", warning)
+        yield daemon

@@ -1,0 +1,93 @@
+"""The answers of /api/plan, /api/bids and /api/history. A series comes as columns beside `time`."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from controller.daemon.daemon import Daemon
+from controller.daemon.history import SAMPLE_S, Sample
+from controller.daemon.outbox import offer
+from controller.daemon.status import SIDES, Json, recalibration
+from controller.market.ledger import Bid
+from controller.times import HOUR_S, iso
+
+STATUSES = ("pending", "awarded", "partial", "rejected", "shadow")
+DIGITS = 6
+
+
+def plan(daemon: Daemon) -> Json:
+    core, made_s = daemon.core, daemon.planning.made_s
+    if (planned := core.plan) is None or made_s is None:
+        return _heading(daemon) | {"plan": None}
+    starts_s = range(planned.start_s, planned.end_s, planned.step_s)
+    window_low, window_high = np.array([core.site.window(fcr_mw) for fcr_mw in planned.fcr_mw]).T
+    columns = {
+        "soc": planned.soc[:-1],
+        "margin": planned.margin,
+        "window_low": window_low,
+        "window_high": window_high,
+        "power_mw": planned.power_mw,
+        "energy_mw": planned.energy_mw,
+        "fcr_mw": planned.fcr_mw,
+        "fcr_shortfall_mw": planned.fcr_shortfall_mw,
+        "price_eur_mwh": planned.price_eur_mwh,
+        "fcr_price_eur_mw_h": planned.fcr_price_eur_mw_h,
+    }
+    visits = zip(starts_s, planned.visits.tolist(), strict=True)
+    return _heading(daemon) | {
+        "plan": {
+            "made": iso(made_s),
+            "valid": core.valid_plan is not None,
+            "complete": bool(planned.complete),
+            "step_seconds": planned.step_s,
+            "end": iso(planned.end_s),
+            "end_soc": float(planned.soc[-1]),
+            "visits": [{"time": iso(at_s), "side": SIDES[side]} for at_s, side in visits if side],
+            "steps": {"time": [iso(start_s) for start_s in starts_s]}
+            | {name: np.round(values, DIGITS).tolist() for name, values in columns.items()},
+        }
+    }
+
+
+def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
+    """Those whose delivery ended less than `hours` ago or is to come, and those whose result is overdue."""
+    core = daemon.core
+    overdue = {bid.id for bid in core.desk.overdue(core.now_s)}
+    since_s = core.now_s - hours * HOUR_S
+    current = [bid for bid in daemon.books.published if bid.end_s > since_s or bid.id in overdue]
+    rows = [bid_row(daemon, bid) for bid in sorted(current, key=lambda bid: (bid.start_s, bid.product))]
+    return _heading(daemon) | {"bids": [row for row in rows if status in (None, row["status"])]}
+
+
+def bid_row(daemon: Daemon, bid: Bid) -> Json:
+    shadow = bid.id in daemon.books.shadow_ids
+    return offer(bid) | {
+        # A trader who sends on whatever is pending must never get a shadow bid.
+        "status": "shadow" if shadow else bid.status,
+        "shadow": shadow,
+        "awarded_mw": None if bid.awarded_mw is None else abs(bid.awarded_mw),
+        "price": bid.price,
+    }
+
+
+def history(daemon: Daemon, hours: float) -> Json:
+    past, now_s = daemon.books.history, daemon.core.now_s
+    since_s = now_s - hours * HOUR_S
+    samples = past.between(since_s, now_s)
+    columns: Json = {"time": [iso(sample.at_s) for sample in samples]}
+    for name in (item.name for item in fields(Sample) if item.name != "at_s"):
+        values = (getattr(sample, name) for sample in samples)
+        columns[name] = [None if value is None else round(value, DIGITS) for value in values]
+    return _heading(daemon) | {
+        "step_seconds": SAMPLE_S,
+        "samples": columns,
+        "recalibrations": [recalibration(found) for found in past.recalibrations if found.at_s >= since_s],
+    }
+
+
+def _heading(daemon: Daemon) -> Json:
+    return {
+        "time": iso(daemon.core.now_s),
+        "shadow": daemon.config.control.shadow,
+        "synthetic_prices": daemon.core.prices.prices.synthetic,
+    }

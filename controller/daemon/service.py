@@ -1,0 +1,139 @@
+"""The daemon in real time: the tick's cadence, the hourly job, the prices and systemd."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+import time
+from datetime import UTC
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+from apscheduler.triggers.cron import CronTrigger
+
+from controller.config import Config
+from controller.daemon.background import Job
+from controller.daemon.daemon import Clock, Daemon
+from controller.daemon.http import read_token
+from controller.daemon.lifecycle import open_daemon
+from controller.daemon.status import VERSION
+from controller.daemon.systemd import Notifier
+from controller.errors import InputError
+from controller.market.series import Prices, PriceSeries
+from controller.prices.feed import PriceFeed
+
+log = logging.getLogger(__name__)
+
+HOURLY = CronTrigger(minute=0, timezone=UTC)
+CLOCK_STEP_S = 2
+FIRST_TICK_WAITS_S = 2
+FIRST_PLAN_WAITS_S = 120
+"""For the first prices. A file or the cache answers at once; a server may not."""
+
+
+async def serve(config: Config, clock: Clock = time.time) -> None:
+    """Run until SIGTERM or SIGINT."""
+    stop, notifier = asyncio.Event(), Notifier()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    longest_s = config.control.tick_seconds + 2 * config.device.timeout_seconds
+    if notifier.watchdog_s and notifier.watchdog_s <= longest_s:
+        raise InputError(
+            f"a tick may take {longest_s:g} s, so systemd's WatchdogSec must be longer than that"
+        )
+
+    token, feed = read_token(config.http), PriceFeed(config)
+    no_prices = Prices(PriceSeries.of(), PriceSeries.of())
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(feed.close)
+        daemon = await stack.enter_async_context(open_daemon(config, no_prices, clock, token=token))
+        shadow = " in shadow mode" if config.control.shadow else ""
+        log.info("truesoc %s is running%s; status page at %s", VERSION, shadow, daemon.url)
+        # What exists by now stays for good, and a full collection of it would delay a tick.
+        gc.freeze()
+        await Service(daemon, feed, notifier).run(stop)
+    log.info("stopped")
+
+
+class Service:
+    def __init__(self, daemon: Daemon, feed: PriceFeed, notifier: Notifier) -> None:
+        self._daemon, self._feed, self._notifier = daemon, feed, notifier
+        self._tick_s = daemon.config.control.tick_seconds
+        self._prices = Job(self._refresh_prices)
+        self._prices_due = 0.0
+        self.scheduler = AsyncIOScheduler(timezone=UTC)
+        self.scheduler.add_job(self._hourly, HOURLY, id="hourly", misfire_grace_time=None, coalesce=True)
+
+    async def run(self, stop: asyncio.Event) -> None:
+        planning = self._daemon.planning
+        planning.enabled = False
+        impatience = asyncio.get_running_loop().call_later(
+            FIRST_PLAN_WAITS_S, setattr, planning, "enabled", True
+        )
+        self.scheduler.start()
+        self._notifier.send("READY=1")
+        try:
+            self._refresh_if_due()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._prices.finished(), FIRST_TICK_WAITS_S)
+            await self._keep_ticking(stop)
+        finally:
+            self._notifier.send("STOPPING=1")
+            impatience.cancel()
+            self.scheduler.shutdown(wait=False)
+            await self._prices.cancel()
+
+    async def _keep_ticking(self, stop: asyncio.Event) -> None:
+        """The cadence is on the monotonic clock. The wall clock only sets its phase."""
+        daemon, due, on_the_beat = self._daemon, time.monotonic(), False
+        offset_s = daemon.clock() - due
+        while not stop.is_set():
+            daemon.lateness.add(max(time.monotonic() - due, 0))
+            await daemon.tick()
+            self._notifier.send("WATCHDOG=1", f"STATUS={self._summary()}")
+
+            wall_s, now = daemon.clock(), time.monotonic()
+            step_s, offset_s = wall_s - now - offset_s, wall_s - now
+            if abs(step_s) > CLOCK_STEP_S:
+                self._after_clock_step(step_s)
+                on_the_beat = False
+            if on_the_beat:
+                skipped = int(max(now - due, 0) // self._tick_s)
+                daemon.skipped_ticks += skipped
+                due += (skipped + 1) * self._tick_s
+            else:
+                # On a whole tick of wall time, so that a new quarter hour is acted on at once.
+                due, on_the_beat = now + self._tick_s - wall_s % self._tick_s, True
+            self._refresh_if_due()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(due):
+                    await stop.wait()
+
+    def _after_clock_step(self, step_s: float) -> None:
+        log.warning("the system clock has stepped by %+.0f s", step_s)
+        # The scheduler would wait for a time that is now too far off, or wake too late for it.
+        self.scheduler.reschedule_job("hourly", trigger=HOURLY)
+        self._prices_due = 0.0
+        self._daemon.core.request_plan("clock")
+
+    async def _hourly(self) -> None:
+        self._daemon.core.request_plan("hourly")
+
+    def _refresh_if_due(self) -> None:
+        if time.monotonic() >= self._prices_due:
+            self._prices_due = time.monotonic() + 60 * self._daemon.config.prices.refresh_minutes
+            self._prices.start()
+
+    async def _refresh_prices(self) -> None:
+        daemon = self._daemon
+        was_stale = daemon.core.prices.stale(daemon.clock())
+        daemon.core.set_prices(await self._feed.refresh(daemon.clock()))
+        daemon.price_error, daemon.price_failures = self._feed.error, self._feed.failures
+        daemon.planning.enabled = True
+        if was_stale and not daemon.core.prices.stale(daemon.clock()):
+            daemon.core.request_plan("prices")
+
+    def _summary(self) -> str:
+        daemon = self._daemon
+        alarms = f"; alarms: {', '.join(daemon.alarms)}" if daemon.alarms else ""
+        return f"{daemon.core.mode.name}{' (shadow)' if daemon.config.control.shadow else ''}{alarms}"
