@@ -76,7 +76,6 @@ class Core:
         self._dispatcher = Dispatcher(self.site)
         self._visitor = Visitor(self.site, self.policy.rule)
         self._doubted_s = -math.inf
-        self._available_mw = config.battery.power_mw
         self._replan: str | None = "start"
         self._failed_s = -math.inf
         self._restored_s = 0
@@ -122,7 +121,7 @@ class Core:
             delivery_s,
             soc=soc,
             margin=self.policy.margin,
-            available_mw=self._available_mw,
+            available_mw=self._dispatcher.available_mw,
             plan=self.plan,
             rule=self.policy.rule,
         )
@@ -166,12 +165,10 @@ class Core:
         self.policy.observe(seen)
         if snapshot.soc_stepped:
             self._replan = "soc_step"
-        # Near the ends the limits only taper. Elsewhere a low limit is a derating, and may last.
-        if site.battery.knee_low + 0.1 < snapshot.soc < site.battery.knee_high - 0.1:
-            available_mw = min(self._dispatcher.limits_mw(snapshot))
-            if abs(available_mw - self._available_mw) > 0.05 * site.battery.power_mw:
-                self._replan = "limits"
-            self._available_mw = available_mw
+        available_mw = self._dispatcher.available_mw
+        self._dispatcher.note_derating(snapshot)
+        if abs(self._dispatcher.available_mw - available_mw) > 0.05 * site.battery.power_mw:
+            self._replan = "limits"
         return found
 
     def _book(self, seconds: float, flows_mwh: tuple[float, float] | None) -> None:
@@ -215,7 +212,7 @@ class Core:
             prices=self.prices,
             policy=self.policy,
             last_plan=self.plan,
-            available_mw=self._available_mw,
+            available_mw=self._dispatcher.available_mw,
             outages=self.memory.outages,
             may_bid=self._may_bid,
         )

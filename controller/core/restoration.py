@@ -11,11 +11,9 @@ import numpy as np
 from controller.market.ledger import Ledger
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 from controller.planning.site import Site
-from controller.times import HOUR_S
 
-LOOK_AHEAD_HOURS = 2
-COMFORT_SOC = 0.04
-"""Kept from the edges on top of the planner's room for activation, where the window is wide enough."""
+LOOK_AHEAD_HOURS = 1.5
+"""Long enough to mend a deviation before it matters, short enough to let most of it cancel by itself."""
 
 
 def restoration_mw(
@@ -33,16 +31,13 @@ def restoration_mw(
     """The order for the step that starts at `delivery_s`. Positive sells."""
     start_s = int(now_s) // site.step_s * site.step_s
     delivery = (delivery_s - start_s) // site.step_s
-    steps = delivery + 1 + LOOK_AHEAD_HOURS * HOUR_S // site.step_s
+    steps = delivery + 1 + math.ceil(LOOK_AHEAD_HOURS / site.step_h)
     energy_mw, fcr_mw = ledger.schedule(start_s, site.step_s, steps)
     changes = site.soc_changes(energy_mw)
     changes[0] *= 1 - (now_s - start_s) / site.step_s
     path = soc + np.append(0, np.cumsum(changes))
 
     floor, ceiling = site.windows(fcr_mw, np.where(fcr_mw > 0, margin + site.swing(fcr_mw), 0))
-    comfort = COMFORT_SOC * (np.append(fcr_mw, 0) + np.append(0, fcr_mw) > 0)
-    comfort = np.minimum(comfort, np.maximum(ceiling - floor, 0) / 2)
-    floor, ceiling = floor + comfort, ceiling - comfort
     if plan and rule:
         visits = plan.visits_from(start_s, steps + 1)
         floor = np.where(visits == HIGH, np.maximum(floor, np.minimum(rule.high_soc or 0, ceiling)), floor)

@@ -6,6 +6,7 @@ budget is a count of LPs and not a time, so the same inputs give the same plan o
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -159,7 +160,9 @@ class Search:
         for trip in trips[turn:] + trips[:turn]:
             visits = best.visits.copy()
             visits[trip] = 0
-            if not self._affordable() or not best.soc_price_eur[trip].any():
+            # A trip that holds the SOC nowhere is free, unless it waives the margin and with it the reserve.
+            costs = self._inputs.locked_out or best.soc_price_eur[trip].any()
+            if not self._affordable() or not costs:
                 continue
             if base := self._try(visits):
                 base = self._harvest(base)
@@ -167,10 +170,15 @@ class Search:
         return best
 
     def _trips(self, visits: Visits) -> Iterator[np.ndarray]:
-        """The points of each group of free visits that lie within an hour of each other."""
+        """The points of each run of free visits. At a gate, also those of each block within a long run."""
         points = np.flatnonzero((visits != 0) & self._free)
-        if len(points):
-            yield from np.split(points, np.flatnonzero(np.diff(points) > 3600 // self._site.step_s) + 1)
+        edges = [*np.flatnonzero(self._inputs.new_block), len(visits)]
+        for trip in np.split(points, np.flatnonzero(np.diff(points) > 3600 // self._site.step_s) + 1):
+            parts = [
+                trip[(trip >= first) & (trip <= end)] for first, end in pairwise(edges) if self._thorough
+            ]
+            yield from [trip] if len(trip) else []
+            yield from (part for part in parts if 0 < len(part) < len(trip) - 1)
 
     def _reshape(self, best: Solution) -> Solution:
         """Change single points, for as long as that helps."""

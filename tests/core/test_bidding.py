@@ -1,0 +1,96 @@
+import pytest
+
+from controller.core.alarms import Alarm, alarms_of
+from controller.core.core import Core
+from controller.core.memory import Outage
+from controller.market.calendar import Product
+from controller.market.ledger import Award
+from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
+from tests.support import at
+
+
+@pytest.fixture
+def top():
+    """An hour before the FCR gate, with only that market open."""
+    top = BenchTop(
+        start_s=MIDNIGHT + 7 * HOUR, market__day_ahead__enabled=False, market__intraday__enabled=False
+    )
+    top.tick()
+    return top
+
+
+def test_bids_are_made_once_at_their_lead_time():
+    top = BenchTop(start_s=MIDNIGHT + 7 * HOUR - 2)
+    top.tick()
+    assert top.plan() == []
+    top.tick(2)
+    assert top.core.plan_wanted == "gate"
+    bids = top.plan()
+    assert {(bid.product, bid.status, bid.limit_price) for bid in bids} == {(Product.FCR, "pending", 14.6)}
+    assert top.core.plan_wanted is None
+    assert top.plan() == []
+
+
+def test_a_restart_does_not_bid_again(top):
+    bids = top.plan()
+    top.core = Core(top.config, top.core.prices.prices, top.now_s, memory=top.core.remember(), bids=bids)
+    top.tick()
+    assert bids
+    assert top.plan() == []
+
+
+def test_a_gate_that_closes_during_the_solve_gets_no_bid_and_an_alarm(top):
+    answer = top.solve()
+    top.jump_to(MIDNIGHT + 8 * HOUR)
+    assert top.core.adopt(*answer) == []
+    assert "fcr-2024-06-13" in alarms_of(top.core)[Alarm.GATE_MISSED]
+
+
+def test_gates_before_the_first_start_are_neither_bid_nor_missed():
+    top = BenchTop(start_s=MIDNIGHT + 15 * HOUR)
+    top.tick()
+    assert top.plan() == []
+    assert Alarm.GATE_MISSED not in alarms_of(top.core)
+
+
+def test_a_bid_with_no_result_is_held_and_raises_an_alarm(top):
+    first = top.plan()[0]
+    top.jump_to(first.start_s)
+    assert top.command.fcr_mw == first.power_mw
+    assert Alarm.AWARD_MISSING in alarms_of(top.core)
+
+
+def test_a_partial_award_is_planned_for_and_delivered(top):
+    first = top.plan()[0]
+    top.core.take_awards(top.core.desk.ledger.review([Award(first.id, 3)]))
+    assert top.core.plan_wanted == "award"
+    top.plan()
+    assert top.core.plan.fcr_mw[top.core.plan.step_at(first.start_s)] == 3
+    top.jump_to(first.start_s)
+    assert top.command.fcr_mw == 3
+
+
+def test_an_outage_declared_during_the_solve_is_not_bid_over(top):
+    answer = top.solve()
+    top.core.declare_outage(Outage(MIDNIGHT + 24 * HOUR, MIDNIGHT + 29 * HOUR))
+    assert top.core.adopt(*answer) == []
+    assert min(bid.start_s for bid in top.plan()) == MIDNIGHT + 32 * HOUR
+
+
+@pytest.mark.parametrize(
+    "hold", [lambda core: core.pause(), lambda core: setattr(core, "bidding_held", "disk full")]
+)
+def test_nothing_is_bid_while_paused_or_held(top, hold):
+    hold(top.core)
+    assert top.plan() == []
+
+
+def test_a_derated_battery_bids_less(top):
+    top.tick(charge_limit_mw=5.0, discharge_limit_mw=10.0)
+    assert {bid.power_mw for bid in top.plan()} == {4}
+
+
+def test_the_long_day_has_a_five_hour_block():
+    top = BenchTop(start_s=at("2024-10-26T07:00+02:00"), market__day_ahead__enabled=False)
+    top.tick()
+    assert [(bid.end_s - bid.start_s) / HOUR for bid in top.plan()] == [5, 4, 4, 4, 4, 4]
