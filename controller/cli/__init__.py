@@ -9,7 +9,19 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import backtest, certificate, check, demo, emulate, init, operate, prices, run, sweep
+from controller.cli import (
+    backtest,
+    certificate,
+    check,
+    demo,
+    emulate,
+    init,
+    operate,
+    prices,
+    run,
+    status,
+    sweep,
+)
 from controller.errors import InputError, RunError
 
 app = typer.Typer(
@@ -22,6 +34,7 @@ app.command()(demo.demo)
 app.command()(init.init)
 app.command()(check.check)
 app.command()(run.run)
+app.command()(status.status)
 app.command(rich_help_panel="Orders to a running daemon")(operate.pause)
 app.command(rich_help_panel="Orders to a running daemon")(operate.resume)
 app.command(rich_help_panel="Orders to a running daemon")(operate.outage)

@@ -19,6 +19,7 @@ from controller.daemon.books import NotStored
 from controller.daemon.daemon import Daemon
 from controller.daemon.history import KEPT_HOURS
 from controller.daemon.metrics import Metrics
+from controller.daemon.page import page_routes
 from controller.daemon.status import Json, status
 from controller.errors import InputError, RunError
 from controller.market.ledger import AwardError
@@ -113,7 +114,7 @@ def build_app(daemon: Daemon, token: str | None) -> web.Application:
         return _json({"changed": [listings.bid_row(daemon, bid) for bid in changed]})
 
     app = web.Application(client_max_size=MAX_BYTES, middlewares=[_uniform_answers])
-    app.add_routes(routes)
+    app.add_routes([*routes, *page_routes()])
     return app
 
 

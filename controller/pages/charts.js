@@ -8,6 +8,7 @@ const COLOURS = {
   none: "#87919d", fixed: "#b8921c", adaptive: "#1a97a3", aware: "#2b4fb0", calibrated: "#b0449a",
 };
 const BUCKETS = 600;
+const DAY_S = 86400;
 
 function element(tag, className = "", text = "") {
   return Object.assign(document.createElement(tag), { className, textContent: text });
@@ -225,5 +226,7 @@ const SERIES = {
   fcr: (t, y) => ({ kind: "area", name: "FCR", colour: faint(COLOURS.fcr, 0.28), t, y }),
   dayAhead: (t, y) => ({ kind: "area", name: "Day-ahead", colour: faint(COLOURS.dayAhead, 0.85), t, y }),
   restoration: (t, y) => ({ kind: "area", name: "Restoration", colour: faint(COLOURS.intraday, 0.8), t, y }),
-  price: (t, y, name, colour) => ({ kind: "line", name, colour, t, y, steps: true }),
+  price: (t, y, colour, synthetic) => ({
+    kind: "line", name: synthetic ? "Synthetic" : "Cleared", colour, t, y, steps: true,
+  }),
 };

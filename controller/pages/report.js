@@ -4,7 +4,6 @@
 const { runs, traces } = JSON.parse(document.getElementById("data").textContent);
 const times = traces[0].start_s;
 const timeline = new Timeline([times[0], times.at(-1)]);
-const DAY_S = 86400;
 
 function addButton(groupId, label, action) {
   const button = element("button", "", label);
@@ -24,11 +23,12 @@ function addRevenue() {
   }));
 }
 
-/** Recalibrations as marks, at the height that `level` gives each. */
-function visitMarks(trace, level) {
+/** Recalibrations, at the error that each revealed. */
+function visitMarks(trace) {
   const marks = (covered, name, colour) => {
     const visits = trace.recalibrations.filter((visit) => visit.covered === covered);
-    return { kind: "marks", name, colour, t: visits.map(({ at_s }) => at_s), y: percent(visits.map(level)) };
+    const y = percent(visits.map(({ error }) => error));
+    return { kind: "marks", name, colour, t: visits.map(({ at_s }) => at_s), y };
   };
   return [marks(true, "Recalibration", COLOURS.ink), marks(false, "Margin exceeded", COLOURS.bad)];
 }
@@ -43,7 +43,7 @@ function addTubes() {
       margin.some(Boolean) && SERIES.tube(times, centre, margin, colour),
       centre.some(Boolean) && { kind: "line", name: "Centre", colour, dotted: true, t: times, y: percent(centre) },
       { kind: "line", name: "Error", colour: COLOURS.ink, width: 1.2, t: times, y: error },
-      ...visitMarks(trace, (visit) => visit.error),
+      ...visitMarks(trace),
     ].filter(Boolean);
     return chart;
   });
@@ -55,7 +55,7 @@ function addTubes() {
 
 function addDetail() {
   const charts = new SiteCharts(timeline, document.getElementById("detail"));
-  const priced = runs[0].synthetic_prices ? "Synthetic" : "Cleared";
+  const synthetic = runs[0].synthetic_prices;
   const buttons = traces.map((trace) => addButton("policies", trace.policy, () => {
     choose(trace);
     timeline.draw(charts.all);
@@ -71,8 +71,8 @@ function addDetail() {
     ];
     charts.bids.series = [SERIES.fcr(times, trace.fcr_mw), SERIES.dayAhead(times, trace.day_ahead_mw)];
     if (trace.intraday_mw.some(Boolean)) charts.bids.series.push(SERIES.restoration(times, trace.intraday_mw));
-    charts.price.series = [SERIES.price(times, trace.price_eur_mwh, priced, COLOURS.dayAhead)];
-    charts.fcrPrice.series = [SERIES.price(times, trace.fcr_price_eur_mw_h, "Capacity", COLOURS.fcr)];
+    charts.price.series = [SERIES.price(times, trace.price_eur_mwh, COLOURS.dayAhead, synthetic)];
+    charts.fcrPrice.series = [SERIES.price(times, trace.fcr_price_eur_mw_h, COLOURS.fcr, synthetic)];
   }
   choose(traces.at(-1));
 }
