@@ -35,7 +35,7 @@ def comparison(runs: Sequence[Run]) -> Table:
         row("Mean margin, %", lambda run: _percent(run.mean_margin)),
         row("Error in tube, %", lambda run: _percent(run.margin_coverage)),
         row("Recalibrations", lambda run: str(run.recalibrations)),
-        row("Margin exceeded at", lambda run: str(run.recalibrations_exceeded)),
+        row("Margin exceeded", lambda run: str(run.recalibrations_exceeded)),
         row("Plans", lambda run: f"{run.plans:,}", parted=True),
         row("Failed plans", lambda run: f"{run.plan_failures:,}"),
         row("Mean plan, ms", lambda run: f"{1000 * run.plan_seconds_mean:,.0f}"),
@@ -53,14 +53,14 @@ def tradeoffs(sweep: Sweep) -> Table:
             tuning.setting.removeprefix("margin.") + (" *" if point == best else ""),
             _euros(point.net_revenue_eur.mean),
             _half_range(point.net_revenue_eur),
-            _percent(point.compliance.mean),
-            _percent(point.compliance.min),
+            _percent(point.compliance.mean) + "%",
+            _percent(point.compliance.min) + "%",
             _mwh(point.shortfall_mwh.mean),
         ]
         rows.append(
             Row(cells, strong=point == best, parted=bool(rows) and rows[-1].cells[0] != tuning.policy)
         )
-    headings = ["Policy", "Tuning", "Net, EUR", "Spread", "Compliant, %", "Worst, %", "Short, MWh"]
+    headings = ["Policy", "Tuning", "Net, EUR", "Spread", "Compliant", "Worst", "Short, MWh"]
     note = "Means over the seeds. Spread is half their range; worst is the worst seed."
     return Table(headings, rows, [note, "* The best tuning."] if best else [note], labels=2)
 

@@ -44,8 +44,9 @@ def backtest(
 ) -> None:
     """Run the controller against an emulated battery, and judge it on the true SOC."""
     from controller.backtest import terminal
-    from controller.backtest.executor import ProcessPool, run_all
+    from controller.backtest.executor import run_all
     from controller.backtest.plant import build_plant
+    from controller.backtest.pool import ProcessPool
     from controller.backtest.report import backtest_page, check_size
     from controller.backtest.scenario import Scenario
 

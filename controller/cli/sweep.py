@@ -109,8 +109,9 @@ def _run(scenarios: list["Scenario"], file: Path, jobs: int | None, cluster: str
     """Every scenario's run: from the results file if it is there, and else made and added to it."""
     from controller.backtest import terminal
     from controller.backtest.cluster import Cluster
-    from controller.backtest.executor import ProcessPool, run_all
+    from controller.backtest.executor import run_all
     from controller.backtest.fingerprint import fingerprint
+    from controller.backtest.pool import ProcessPool
     from controller.backtest.sweep_results import Results
 
     keys = [fingerprint(scenario) for scenario in scenarios]
