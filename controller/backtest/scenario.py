@@ -39,7 +39,8 @@ class Scenario:
         prices = load_prices(config, start_s, start_s + hours * HOUR_S)
         if start is None and config.prices.source == "file":
             start_s = calendar.next_midnight_s(int(prices.day_ahead_eur_mwh.starts_s[0]))
-            prices = load_prices(config, start_s, start_s + hours * HOUR_S)
+            if config.prices.fcr_source in ("synthetic", "regelleistung"):  # These depend on the period.
+                prices = load_prices(config, start_s, start_s + hours * HOUR_S)
         tick_s = config.emulator.tick_seconds
         if config.control.fcr == "controller" and config.market.fcr.activation:
             # Here the tick itself has to follow the frequency.

@@ -17,6 +17,7 @@ from controller.cli import (
     emulate,
     init,
     operate,
+    plan,
     prices,
     run,
     status,
@@ -39,6 +40,7 @@ app.command(rich_help_panel="Orders to a running daemon")(operate.pause)
 app.command(rich_help_panel="Orders to a running daemon")(operate.resume)
 app.command(rich_help_panel="Orders to a running daemon")(operate.outage)
 app.command(rich_help_panel="Orders to a running daemon")(operate.acknowledge)
+app.command()(plan.plan)
 app.command()(backtest.backtest)
 app.command()(sweep.sweep)
 app.command()(emulate.emulate)

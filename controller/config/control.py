@@ -45,9 +45,14 @@ class BatteryConfig(Section):
 class MarginConfig(Section):
     """The margin against the error of the reported SOC."""
 
-    policy: PolicyName = Field("aware", description="How the margin is chosen.")
+    policy: PolicyName = Field("calibrated", description="How the margin is chosen.")
     risk: float = Field(
         0.01, gt=0, lt=0.5, description="`calibrated`: share of time that the error may lie outside the tube."
+    )
+    trust_visits: bool = Field(
+        True,
+        description="`calibrated`: let bids count on a planned visit as far as the device's record and `risk` "
+        "allow. `false` keeps the whole margin until the visit is confirmed.",
     )
     fixed: float = Field(0.16, ge=0, le=0.5, description="`fixed`: the margin.")
     w_bar: float = Field(1.8e-4, ge=0, le=0.1, description="`adaptive`, `aware`: growth per hour.")

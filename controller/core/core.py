@@ -97,8 +97,8 @@ class Core:
         found = self._learn(snapshot, sent, stalled)
         if seconds:
             self._book(seconds, snapshot.flows_mwh if before.soc is not None else None)
-        if self._visitor.failed(now_s, stalled, self.estimator.state.learned_s) and sent:
-            self.estimator.visit_failed(now_s)
+        if (visit := self._visitor.ended(now_s, stalled, self.estimator.state.learned_s)) and sent:
+            self.estimator.visit_ended(now_s, visit.confirmed)
         return found
 
     def restore(self) -> list[Bid]:

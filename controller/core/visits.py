@@ -50,20 +50,20 @@ class Visitor:
         self._rule = rule if rule and rule.exclusive else None
         self._visit: Visit | None = None
 
-    def failed(self, now_s: float, stalled: int, learned_s: float | None) -> bool:
-        """Take this tick's evidence. True once for each visit that has ended unconfirmed."""
+    def ended(self, now_s: float, stalled: int, learned_s: float | None) -> Visit | None:
+        """Take this tick's evidence. Returns each visit once, when it is over."""
         visit = self._visit
         if visit is None:
-            return False
+            return None
         if visit.to_the_end:
             visit.confirmed |= stalled == visit.side
         else:
             visit.confirmed = learned_s is not None and learned_s >= visit.start_s
         patience_s = 0 if visit.to_the_end or visit.confirmed else RETURN_HOURS * HOUR_S
         if visit.start_s <= now_s < visit.end_s + patience_s:
-            return False
+            return None
         self._visit = None
-        return now_s >= visit.end_s and not visit.confirmed
+        return visit if now_s >= visit.end_s else None
 
     def power_mw(
         self, now_s: float, plan: Plan | None, scheduled_mw: float, soc: float, margin: float

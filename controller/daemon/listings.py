@@ -2,13 +2,12 @@
 
 from dataclasses import fields
 
-import numpy as np
-
 from controller.daemon.daemon import Daemon
 from controller.daemon.history import SAMPLE_S, Sample
 from controller.daemon.outbox import offer
-from controller.daemon.status import SIDES, Json, recalibration
+from controller.daemon.status import Json, recalibration
 from controller.market.ledger import Bid
+from controller.planning.listing import plan_as_json
 from controller.times import HOUR_S, iso
 
 STATUSES = ("pending", "awarded", "partial", "rejected", "shadow")
@@ -19,34 +18,8 @@ def plan(daemon: Daemon) -> Json:
     core, made_s = daemon.core, daemon.planning.made_s
     if (planned := core.plan) is None or made_s is None:
         return _heading(daemon) | {"plan": None}
-    starts_s = range(planned.start_s, planned.end_s, planned.step_s)
-    window_low, window_high = np.array([core.site.window(fcr_mw) for fcr_mw in planned.fcr_mw]).T
-    columns = {
-        "soc": planned.soc[:-1],
-        "margin": planned.margin,
-        "window_low": window_low,
-        "window_high": window_high,
-        "power_mw": planned.power_mw,
-        "energy_mw": planned.energy_mw,
-        "fcr_mw": planned.fcr_mw,
-        "fcr_shortfall_mw": planned.fcr_shortfall_mw,
-        "price_eur_mwh": planned.price_eur_mwh,
-        "fcr_price_eur_mw_h": planned.fcr_price_eur_mw_h,
-    }
-    visits = zip(starts_s, planned.visits.tolist(), strict=True)
-    return _heading(daemon) | {
-        "plan": {
-            "made": iso(made_s),
-            "valid": core.valid_plan is not None,
-            "complete": bool(planned.complete),
-            "step_seconds": planned.step_s,
-            "end": iso(planned.end_s),
-            "end_soc": float(planned.soc[-1]),
-            "visits": [{"time": iso(at_s), "side": SIDES[side]} for at_s, side in visits if side],
-            "steps": {"time": [iso(start_s) for start_s in starts_s]}
-            | {name: np.round(values, DIGITS).tolist() for name, values in columns.items()},
-        }
-    }
+    state = {"made": iso(made_s), "valid": core.valid_plan is not None}
+    return _heading(daemon) | {"plan": state | plan_as_json(core.site, planned)}
 
 
 def bids(daemon: Daemon, hours: float, status: str | None) -> Json:

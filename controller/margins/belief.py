@@ -43,10 +43,10 @@ class Exposure:
     hours: float = 0.0
     squared_load_h: float = 0.0
 
-    def add(self, load: float, hours: float) -> None:
+    def add(self, load: float, hours: float, *, noisy: bool = True) -> None:
         self.throughput_h += load * hours
         self.hours += hours
-        self.squared_load_h += (load**2 + IDLE_LOAD**2) * hours
+        self.squared_load_h += (noisy * load**2 + IDLE_LOAD**2) * hours
 
 
 @dataclass

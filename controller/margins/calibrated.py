@@ -1,10 +1,11 @@
 """`calibrated`: a tube centred on the learned error, as wide as the stated risk requires.
 
-The plan may go to physically full or empty to clear the error. No bid counts on such a visit before the device
-has confirmed it, so a visit that fails cannot endanger the reserve.
+The plan may go to physically full or empty to clear the error. The margin itself shrinks only once the device has
+confirmed the visit. Bids for the hours after it keep as much of the old margin as the chance of a failure calls for.
 """
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
@@ -62,6 +63,7 @@ class Calibrated:
         ahead = estimator.belief.widths(
             np.append(loads, usual), np.append(hours, AGE_HOURS), estimator.extra_variance
         )
+        ahead += estimator.rounding
         widths = np.interp(np.arange(steps + 1), [0, *ends], [estimator.width, *ahead[: len(ends)]])
         widths = np.maximum.accumulate(widths).clip(max=self._cap)
 
@@ -69,6 +71,7 @@ class Calibrated:
         fresh = estimator.belief.widths(
             np.append(0.5, usual), np.append(1.0, AGE_HOURS), estimator.state.baseline.scatter, fresh=True
         )[1:]
+        fresh += estimator.rounding
         age_h = np.cumsum(AGE_HOURS)
         after_visit = min(float(np.interp(24, age_h, fresh)), float(widths[-1]))
         economics = Economics.of(site, outlook)
@@ -77,19 +80,29 @@ class Calibrated:
         )
         if estimator.state.learned_s is None or widths[-1] >= self._cap:
             worth_eur = max(worth_eur, URGENCY * economics.visit_eur)
-        # A binding step keeps its margin, but the same gain comes a day or two later.
-        cost_eur = outlook.binding * economics.slope_eur_h(estimator.width) * site.step_h
+        # As far as a binding step keeps its margin, the same gain comes a day or two later.
+        hedge = self._hedge()
+        cost_eur = hedge * outlook.binding * economics.slope_eur_h(estimator.width) * site.step_h
         cost_eur[-1] += worth_eur / max(
             float(widths[-2]) - after_visit - float(widths[-2] - widths[steps // 2]), 1e-3
         )
         waiting = self._backing_off()
         return Tube(
-            initial=float(widths[0]),
+            initial=float(widths[1]),
             growth=np.diff(widths),
             residual=after_visit,
-            floor=widths[1:] * (outlook.binding | waiting),
+            floor=widths[1:] * (1.0 if waiting else hedge * outlook.binding),
             cost_eur=cost_eur * (not waiting),
         )
+
+    def _hedge(self) -> float:
+        """The share of the old margin that bids keep, so that failed visits use up half the risk at most."""
+        state, settings = self._estimator.state, self._site.config.margin
+        if state.failed_visits or not settings.trust_visits:
+            return 1.0
+        failure = (state.visits_missed + 0.5) / (state.visits_tried + 1)
+        quantile = NormalDist().inv_cdf
+        return min(1.0, quantile(1 - min(settings.risk / 4 / failure, 0.5)) / quantile(1 - settings.risk / 2))
 
     def _backing_off(self) -> bool:
         """After failed visits, wait 0, 1, 3 and then 7 days before paying for another."""

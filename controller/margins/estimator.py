@@ -20,8 +20,12 @@ JUMP_SD = 0.001
 SIGNIFICANT_SD = 3.5
 UNSEEN_LOAD = 0.3
 """Assumed for time that was not metered: three times that of FCR."""
+BUSY_LOAD = 0.2
+"""Above this the battery is passing through an excursion, and not just resting in one."""
 SETTLING_HOURS = 1.5
 """After this long in a knee a clear jump counts as most of the error, even with no end reached."""
+RECORD_FADING = 0.98
+COARSEST_SOC = 0.01
 REFRESH_GROWTH = 1.02
 """The width is worked out again once the exposure has grown by this factor."""
 
@@ -67,6 +71,11 @@ class EstimatorState:
     failed_visits: int = 0
     """Planned visits in a row that the device did not confirm."""
     failed_s: float | None = None
+    visits_tried: float = 0.0
+    """This and the next are the device's record, in which old visits fade."""
+    visits_missed: float = 0.0
+    resolution: float | None = None
+    """The smallest change that the SOC register has shown."""
 
 
 class Estimator:
@@ -89,7 +98,10 @@ class Estimator:
         if last_soc is None or not seen.metered:
             self._lose_track(seen.hours)
         else:
-            state.belief.exposure.add(seen.load, seen.hours)
+            # A knee wipes out the noise made in it. Counting that noise would make the BMS look quieter than it is.
+            state.belief.exposure.add(
+                seen.load, seen.hours, noisy=not (state.excursion and seen.load > BUSY_LOAD)
+            )
             self._follow(seen, last_soc, centre, margin)
         if seen.stalled:
             found = self._reach_end(seen, centre, margin)
@@ -105,15 +117,25 @@ class Estimator:
             state.exceeded += not found.covered
         return found
 
-    def visit_failed(self, now_s: float) -> None:
-        self.state.failed_visits += 1
-        self.state.failed_s = now_s
+    @property
+    def rounding(self) -> float:
+        """The most that the register's own rounding can add to the error."""
+        return min(self.state.resolution or 0.0, COARSEST_SOC) / 2
+
+    def visit_ended(self, now_s: float, confirmed: bool) -> None:
+        state = self.state
+        state.visits_tried = RECORD_FADING * state.visits_tried + 1
+        state.visits_missed = RECORD_FADING * state.visits_missed + (not confirmed)
+        if not confirmed:
+            state.failed_visits, state.failed_s = state.failed_visits + 1, now_s
 
     def _refresh(self) -> None:
         state = self.state
         self._jump_weight, pending = self._weigh(state.excursion) if state.excursion else (0.0, 0.0)
         self.extra_variance = state.baseline.scatter + pending
-        self.width = float(self.belief.widths(np.zeros(1), np.zeros(1), self.extra_variance)[0])
+        self.width = self.rounding + float(
+            self.belief.widths(np.zeros(1), np.zeros(1), self.extra_variance)[0]
+        )
         exposure = state.belief.exposure
         self._fresh_until = (
             (exposure.hours + 10) * REFRESH_GROWTH - 10,
@@ -140,6 +162,8 @@ class Estimator:
         state, battery = self.state, self._battery
         moved = seen.charged_mwh / battery.energy_mwh, seen.discharged_mwh / battery.energy_mwh, seen.hours
         unexplained = seen.soc - last_soc - battery.soc_change(seen.charged_mwh, seen.discharged_mwh)
+        if change := abs(seen.soc - last_soc):
+            state.resolution = min(change, state.resolution or 1.0)
         jump = unexplained - state.baseline.predict(*moved)
         if state.excursion is None and (self._near_knee(seen.soc) or self._near_knee(last_soc)):
             state.excursion = Excursion(centre=centre, margin=margin, side=HIGH if seen.soc > 0.5 else LOW)
