@@ -43,14 +43,14 @@ class Backtest:
         if now_s % HOUR_S == 0:
             core.request_plan("hourly")
         if core.plan_wanted:
-            self._plan()
+            self.plan()
         core.restore()
         if command := core.command():
             plant.setpoint_mw, plant.reserve_mw = command.power_mw, command.fcr_mw
             plant.droop_on = command.device_droop
         self.judge.sample(core)
 
-    def _plan(self) -> None:
+    def plan(self) -> None:
         began = time.perf_counter()
         deadline = began + self.scenario.config.planner.deadline_seconds
         problem = self.core.problem()

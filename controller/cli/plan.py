@@ -1,7 +1,6 @@
 """`truesoc plan`."""
 
 import json
-import math
 import time
 from itertools import groupby
 from typing import TYPE_CHECKING, Annotated
@@ -72,7 +71,7 @@ def _solve(config: Config, start: str | None, soc: float) -> "tuple[Core, Plan]"
 
 
 def _print_table(core: "Core", planned: "Plan") -> None:
-    """Steps in a row that do the same share a line."""
+    """Hours in a row that do the same share a line."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -81,7 +80,7 @@ def _print_table(core: "Core", planned: "Plan") -> None:
     table = Table(
         title=f"{config.planner.horizon_hours} h plan: policy {config.margin.policy}, preset {config.preset}"
         + (", SYNTHETIC prices" if synthetic else ""),
-        caption="Positive power is discharge. Prices are expected ones, as means over the line.",
+        caption="Positive power is discharge. Powers and expected prices are means over a line.",
         box=box.SIMPLE_HEAD,
     )
     table.add_column("From (UTC)")
@@ -89,23 +88,30 @@ def _print_table(core: "Core", planned: "Plan") -> None:
         table.add_column(heading, justify="right")
     table.add_column("Visit")
 
-    def doing(step: int) -> tuple[float, float, int]:
+    per_hour = HOUR_S // planned.step_s
+
+    def hour(number: int) -> slice:
+        return slice(number * per_hour, (number + 1) * per_hour)
+
+    def doing(number: int) -> tuple[float, float, str]:
+        visits = planned.visits[hour(number)]
         return (
-            round(planned.power_mw[step], 1) + 0.0,
-            round(planned.fcr_mw[step], 1),
-            int(planned.visits[step]),
+            round(planned.power_mw[hour(number)].mean(), 1) + 0.0,
+            round(planned.fcr_mw[hour(number)].mean(), 1),
+            " ".join(name for side, name in ((1, "high"), (-1, "low")) if side in visits),
         )
 
-    for (power_mw, fcr_mw, visit), group in groupby(range(len(planned.power_mw)), doing):
-        steps = list(group)
+    for (power_mw, fcr_mw, visit), group in groupby(range(config.planner.horizon_hours), doing):
+        hours = list(group)
+        steps = slice(hour(hours[0]).start, hour(hours[-1]).stop)
         table.add_row(
-            iso(planned.start_s + steps[0] * planned.step_s)[:16].replace("T", " "),
-            f"{len(steps) * planned.step_s / HOUR_S:g}",
-            f"{math.fsum(planned.price_eur_mwh[steps]) / len(steps):.0f}",
+            iso(planned.start_s + hours[0] * HOUR_S)[:16].replace("T", " "),
+            str(len(hours)),
+            f"{planned.price_eur_mwh[steps].mean():.0f}",
             f"{power_mw:.1f}",
             f"{fcr_mw:.1f}",
-            f"{planned.soc[steps[-1] + 1]:.0%}",
-            f"{planned.margin[steps[-1]]:.1%}",
-            ("", "high", "low")[visit],
+            f"{planned.soc[steps.stop]:.0%}",
+            f"{planned.margin[steps.stop - 1]:.1%}",
+            visit,
         )
     Console().print(table)

@@ -26,7 +26,7 @@ from controller.core.restoration import restoration_mw
 from controller.core.visits import Visitor, stalled_end
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.choose import choose_policy
-from controller.margins.estimator import Estimator, Recalibration
+from controller.margins.estimator import Estimator, EstimatorState, Recalibration
 from controller.margins.policy import Observation
 from controller.market.accounts import Accounts
 from controller.market.calendar import Product
@@ -61,7 +61,7 @@ class Core:
         self.prices = PriceView(config, prices)
         self.desk = Desk(config, self.memory.first_start_s, bids, self.memory.auctions_done)
         self.accounts = Accounts(config, self.memory.revenue)
-        self.estimator = Estimator(self.site, self.memory.estimator)
+        self.estimator = _resume_estimator(self.site, self.memory.estimator)
         self.policy = choose_policy(self.site, self.memory.adaptive, self.estimator)
         self.alert = AlertState(config.market.fcr)
         self.validator = Validator(config)
@@ -77,6 +77,7 @@ class Core:
         self._visitor = Visitor(self.site, self.policy.rule)
         self._doubted_s = -math.inf
         self._replan: str | None = "start"
+        self._overtaken = False
         self._failed_s = -math.inf
         self._restored_s = 0
 
@@ -203,7 +204,7 @@ class Core:
     def problem(self) -> Problem:
         """Call only while `plan_wanted`."""
         assert self.snapshot.soc is not None
-        self._replan = None
+        self._replan, self._overtaken = None, False
         return build_problem(
             self.site,
             self.now_s,
@@ -221,7 +222,7 @@ class Core:
         """Start to use a checked plan. Returns its new bids, to be stored and only then published."""
         self.plan, self.plan_error = plan, None
         # An award or an outage during the solve has changed the question, so its answer makes no bids.
-        if self._replan in ("award", "operator") or not self._may_bid:
+        if self._overtaken or not self._may_bid:
             return []
         bids = []
         for auction in self.desk.due(self.now_s):
@@ -247,7 +248,7 @@ class Core:
         self.desk.ledger.record(awarded)
         for bid in awarded:
             if bid.product is not Product.INTRADAY or bid.status != "awarded":
-                self._replan = "award"
+                self._overtake("award")
             if self.plan and bid.product is Product.DAY_AHEAD and bid.status != "awarded":
                 # The trades that would have led to a visit are broken.
                 broken = (
@@ -256,12 +257,17 @@ class Core:
                 self.plan = replace(self.plan, visits=self.plan.visits * ~broken)
 
     def pause(self, paused: bool = True) -> None:
-        self.memory.paused, self._replan = paused, "operator"
+        self.memory.paused = paused
+        self._overtake("operator")
 
     def declare_outage(self, outage: Outage | None) -> None:
         """Add a span in which the battery is out. None ends them all."""
         coming = [known for known in self.memory.outages if known.end_s > self.now_s and known != outage]
-        self.memory.outages, self._replan = [*coming, outage] if outage else [], "operator"
+        self.memory.outages = [*coming, outage] if outage else []
+        self._overtake("operator")
+
+    def _overtake(self, reason: str) -> None:
+        self._replan, self._overtaken = reason, True
 
     # What is known
 
@@ -318,3 +324,13 @@ class Core:
 
     def _in_outage(self, instant_s: float) -> bool:
         return any(outage.start_s <= instant_s < outage.end_s for outage in self.memory.outages)
+
+
+def _resume_estimator(site: Site, state: EstimatorState) -> Estimator:
+    """A jump that was under way at the stop is weighed against the tube's width, which has to be there first."""
+    excursion, state.excursion = state.excursion, None
+    estimator = Estimator(site, state)
+    if excursion:
+        state.excursion = excursion
+        estimator._refresh()
+    return estimator

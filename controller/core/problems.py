@@ -68,7 +68,7 @@ def build_problem(
         fcr=fcr,
         new_block=new_block,
         available_mw=available,
-        soc_drift=policy.soc_drift(outlook) - site.activation_loss_per_mw * outlook.fcr_mw,
+        soc_drift=policy.soc_drift(outlook),
         tube=policy.tube(outlook),
         last_visits=last_plan.visits_from(start_s, site.steps)
         if last_plan
@@ -86,7 +86,6 @@ def _outlook(site: Site, start_s: int, energy: Market, fcr: Market, last_plan: P
     fcr_mw = np.where(fcr.open, fcr_mw, fcr.committed_mw)
     return Outlook(
         power_mw=power_mw,
-        fcr_mw=fcr_mw,
         load=(np.abs(power_mw) + site.config.market.fcr.mean_activation * fcr_mw) / site.battery.power_mw,
         price_eur_mwh=energy.price,
         fcr_price_eur_mw_h=fcr.price,

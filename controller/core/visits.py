@@ -49,6 +49,8 @@ class Visitor:
         self._site = site
         self._rule = rule if rule and rule.exclusive else None
         self._visit: Visit | None = None
+        self._staying = 0
+        """The end that the last visit reached, for as long as the SOC is still there."""
 
     def ended(self, now_s: float, stalled: int, learned_s: float | None) -> Visit | None:
         """Take this tick's evidence. Returns each visit once, when it is over."""
@@ -62,13 +64,15 @@ class Visitor:
         patience_s = 0 if visit.to_the_end or visit.confirmed else RETURN_HOURS * HOUR_S
         if visit.start_s <= now_s < visit.end_s + patience_s:
             return None
-        self._visit = None
+        self._visit, self._staying = None, visit.side * visit.confirmed
         return visit if now_s >= visit.end_s else None
 
     def power_mw(
         self, now_s: float, plan: Plan | None, scheduled_mw: float, soc: float, margin: float
     ) -> float:
         """The power to ask for while no FCR is sold: the schedule, unless a visit is under way."""
+        if END_SOC < soc < 1 - END_SOC:
+            self._staying = 0
         self._visit = visit = self._visit or self._begin(now_s, plan)
         if visit is None or not visit.to_the_end:
             return scheduled_mw
@@ -89,7 +93,8 @@ class Visitor:
             return None
         lead = max(1, self._rule.hold_steps)
         for point, side in enumerate(plan.visits[step + 1 : step + 1 + lead].tolist(), step + 1):
-            if side:
+            # A long stay is many points in the plan, but one visit to the device.
+            if side and side != self._staying:
                 end_s = plan.start_s + point * plan.step_s
                 return Visit(side, end_s - lead * plan.step_s, end_s, self._rule.target(side) in (0.0, 1.0))
         return None

@@ -34,7 +34,6 @@ class Outlook:
     """What is expected in each step of the horizon, before it is planned."""
 
     power_mw: Floats
-    fcr_mw: Floats
     load: Floats
     price_eur_mwh: Floats
     fcr_price_eur_mw_h: Floats

@@ -28,6 +28,7 @@ def _physics(site: Site, problem: Problem, plan: Plan) -> Iterator[tuple[str, Ma
     # From net power alone, so a step that charges and discharges at once does not add up.
     efficiency = np.where(plan.power_mw > 0, 1 / battery.discharge_efficiency, battery.charge_efficiency)
     unexplained = after - before + plan.power_mw * efficiency * site.step_h / battery.energy_mwh
+    unexplained += site.activation_loss_per_mw * (plan.fcr_mw - plan.fcr_shortfall_mw)
     yield "the SOC does not follow from the power", _outside(unexplained, 0, problem.soc_drift)
     lowest, highest = min(battery.soc_min, problem.soc), max(battery.soc_max, problem.soc)
     yield "the SOC leaves its limits", _outside(after, lowest, highest)

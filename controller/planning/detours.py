@@ -87,7 +87,7 @@ class Detours:
 
     def _spans(self, inputs: Inputs) -> dict[int, list[int]]:
         """The first steps of the runs of whole blocks that a detour may take, by their length."""
-        free = (inputs.fcr_min == 0) & ~inputs.energy_closed
+        free = (inputs.fcr_min == 0) & ~inputs.energy_closed & (inputs.available > 0)
         edges = [*np.flatnonzero(inputs.new_block).tolist(), len(free)]
         block_steps = self._site.config.market.fcr.block_hours / self._site.step_h
         fewest = math.ceil((2 * self._travel + self._rule.hold_steps) / block_steps)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.config.control import BatteryConfig
 from controller.market.series import Floats
 from controller.planning.inputs import Inputs, beside
 from controller.planning.model import INPUTS, TUBE_DECISIONS, Model
@@ -32,7 +33,8 @@ class Solution:
 
 
 class Linear:
-    def __init__(self, model: Model, rule: VisitRule | None) -> None:
+    def __init__(self, model: Model, battery: BatteryConfig, rule: VisitRule | None) -> None:
+        self._round_trip = battery.charge_efficiency * battery.discharge_efficiency
         self._rule = rule
         self._program = Program(model, given=INPUTS + TUBE_DECISIONS, without=BINARY_EXCLUSION)
         # Each of these saves set-up work that a re-solve of a few pivots would never earn back.
@@ -83,7 +85,7 @@ class Linear:
                 return Solution(
                     visits, objective_eur, values, tube, margin, unguarded, -margin_price, soc_price
                 )
-            # At very negative prices burning energy pays. Keep the direction in which the SOC moved.
-            rising = np.diff(values["soc"]) > inputs.soc_drift
+            # At very negative prices burning energy pays. Keep the direction in which it moved the SOC.
+            rising = self._round_trip * values["charge_mw"] > values["discharge_mw"]
             may_charge &= ~both | rising
             may_discharge &= ~both | ~rising

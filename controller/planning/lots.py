@@ -67,19 +67,16 @@ def _round_energy(site: Site, linear: Linear, due: Mask, solution: Solution) -> 
     soc, fcr_mw = solution.values["soc"], solution.values["fcr_mw"]
     most_mw = np.floor((inputs.available - fcr_mw).clip(0) / lot_mw + NUDGE) * lot_mw
     floor, ceiling = _soc_limits(site, inputs, solution)
+    drift = inputs.soc_drift - site.activation_loss_per_mw * fcr_mw
     steps = np.flatnonzero(due)
     for t in steps[::-1]:
-        floor[t] = max(
-            floor[t], floor[t + 1] - battery.soc_change_at(-most_mw[t], hours) - inputs.soc_drift[t]
-        )
-        ceiling[t] = min(
-            ceiling[t], ceiling[t + 1] - battery.soc_change_at(most_mw[t], hours) - inputs.soc_drift[t]
-        )
+        floor[t] = max(floor[t], floor[t + 1] - battery.soc_change_at(-most_mw[t], hours) - drift[t])
+        ceiling[t] = min(ceiling[t], ceiling[t + 1] - battery.soc_change_at(most_mw[t], hours) - drift[t])
 
     bids_mw = np.zeros(len(due))
     reached = soc[steps[0]]
     for t in steps:
-        reached += inputs.soc_drift[t]
+        reached += drift[t]
         lots = battery.power_for(soc[t + 1] - reached, hours) / lot_mw
         idle = [0] if abs(solution.values["energy_bid_mw"][t]) < NUDGE and abs(lots) < 1.5 else []
         options = []

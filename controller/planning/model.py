@@ -49,15 +49,16 @@ def _add_battery(model: Model, site: Site) -> None:
     battery = site.battery
     model.charge_mw = pyo.Var(model.steps, bounds=(0, battery.power_mw))
     model.discharge_mw = pyo.Var(model.steps, bounds=(0, battery.power_mw))
+    model.fcr_mw = pyo.Var(model.steps, domain=pyo.NonNegativeReals)
     model.charging = pyo.Var(model.steps, domain=pyo.Binary)
     model.soc = pyo.Var(model.points, bounds=(0, 1))
     model.starts_as_read = pyo.Constraint(expr=model.soc[0] == model.initial_soc)
 
     @model.Constraint(model.steps)
     def soc_follows_power(m: Model, t: int) -> Any:
-        """Eq. 3."""
+        """Eq. 3, less what activation loses."""
         change = battery.soc_change(m.charge_mw[t] * site.step_h, m.discharge_mw[t] * site.step_h)
-        return m.soc[t + 1] == m.soc[t] + change + m.soc_drift[t]
+        return m.soc[t + 1] == m.soc[t] + change + m.soc_drift[t] - site.activation_loss_per_mw * m.fcr_mw[t]
 
     @model.Constraint(model.points)
     def above_floor(m: Model, t: int) -> Any:
@@ -81,7 +82,6 @@ def _add_markets(model: Model, site: Site) -> None:
     model.deficit_mw = pyo.Var(model.steps, domain=pyo.NonNegativeReals)
     model.energy_bid_mw = pyo.Var(model.steps)
     model.fcr_bid_mw = pyo.Var(model.steps)
-    model.fcr_mw = pyo.Var(model.steps, domain=pyo.NonNegativeReals)
 
     @model.Constraint(model.steps)
     def power_is_bid_plus_imbalance(m: Model, t: int) -> Any:

@@ -25,7 +25,7 @@ class Planner:
     def __init__(self, site: Site, rule: VisitRule | None) -> None:
         self._site, self.rule = site, rule
         self._model = build_model(site, rule)
-        self._linear = Linear(self._model, rule)
+        self._linear = Linear(self._model, site.battery, rule)
         self._detours = Detours(site, rule) if rule else None
 
     @cached_property

@@ -28,6 +28,12 @@ def _objective(solution: Solution) -> float:
     return solution.objective_eur
 
 
+def _without(visits: Visits, points: np.ndarray) -> Visits:
+    fewer = visits.copy()
+    fewer[points] = 0
+    return fewer
+
+
 class Search:
     def __init__(
         self, site: Site, rule: VisitRule, linear: Linear, detours: Detours, problem: Problem
@@ -41,7 +47,9 @@ class Search:
         )
         self._worthwhile_eur = WORTHWHILE_EUR_PER_MW * site.battery.power_mw
         self._thorough = bool(problem.fcr.due.any() or problem.energy.due.any())
-        self._last_solve = linear.solves + (GATE_BUDGET if self._thorough else HOURLY_BUDGET)
+        # A visit to an end needs a block with no FCR, and only a gate can give it one.
+        hourly_budget = 1 if rule.exclusive else HOURLY_BUDGET
+        self._last_solve = linear.solves + (GATE_BUDGET if self._thorough else hourly_budget)
         self._tried: set[bytes] = set()
 
     def run(self) -> Solution | None:
@@ -51,7 +59,7 @@ class Search:
             return None
         best = self._harvest(best)
         if self._thorough and self._inputs.locked_out:
-            best = self._unfettered(best)
+            best = self._prune(self._unfettered(best))
         moves = [self._add, self._reshape, self._replace]
         if not self._thorough:
             # An ordinary hour cannot afford every move, so they take turns to go first.
@@ -144,6 +152,14 @@ class Search:
             visits[self._free & held & no_reserve & np.roll(no_reserve, 1)] = side
         return self._try(visits, best) or best
 
+    def _prune(self, best: Solution) -> Solution:
+        """Drop each trip that does not pay."""
+        for trip in list(self._trips(best.visits)):
+            if self._affordable():
+                best = self._try(_without(best.visits, trip), best) or best
+        self._tried = {best.visits.tobytes()}  # What lost here may still serve `_replace` as a base.
+        return best
+
     def _gamble(self, best: Solution) -> Solution:
         """A detour that just fails to pay may do so once it is reshaped, so follow up the likeliest ones."""
         ranked = self._detours.rank(self._inputs, self._problem.tube, best)
@@ -158,25 +174,22 @@ class Search:
         trips = list(self._trips(best.visits))
         turn = self._problem.start_s // 3600 // 3 % max(len(trips), 1)
         for trip in trips[turn:] + trips[:turn]:
-            visits = best.visits.copy()
-            visits[trip] = 0
             # A trip that holds the SOC nowhere is free, unless it waives the margin and with it the reserve.
             costs = self._inputs.locked_out or best.soc_price_eur[trip].any()
             if not self._affordable() or not costs:
                 continue
-            if base := self._try(visits):
+            if base := self._try(_without(best.visits, trip)):
                 base = self._harvest(base)
                 best = self._add(max(best, base, key=_objective), base)
         return best
 
     def _trips(self, visits: Visits) -> Iterator[np.ndarray]:
-        """The points of each run of free visits. At a gate, also those of each block within a long run."""
+        """The points of each run of free visits. At a gate, also those of each block or two within a long run."""
         points = np.flatnonzero((visits != 0) & self._free)
         edges = [*np.flatnonzero(self._inputs.new_block), len(visits)]
         for trip in np.split(points, np.flatnonzero(np.diff(points) > 3600 // self._site.step_s) + 1):
-            parts = [
-                trip[(trip >= first) & (trip <= end)] for first, end in pairwise(edges) if self._thorough
-            ]
+            spans = [*pairwise(edges), *zip(edges, edges[2:], strict=False)] if self._thorough else []
+            parts = [trip[(trip >= first) & (trip <= end)] for first, end in spans]
             yield from [trip] if len(trip) else []
             yield from (part for part in parts if 0 < len(part) < len(trip) - 1)
 

@@ -19,7 +19,7 @@ def day_like(site, seed, margin):
     )
 
 
-@pytest.mark.parametrize(("seed", "margin"), [(0, 0.02), (1, 0.06), (2, 0.16)])
+@pytest.mark.parametrize(("seed", "margin"), [(0, 0.02), (5, 0.08), (2, 0.16)])
 def test_the_search_is_as_good_as_the_milp(seed, margin):
     site, fast = planner_for(margin__policy="aware")
     _, exact = planner_for(margin__policy="aware", planner__exact=True)
