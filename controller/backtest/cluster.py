@@ -29,7 +29,7 @@ class Cluster:
                 "--cluster needs Dask: install truesoc with its extra, as in pip install '.[cluster]'"
             ) from None
         # Every failure comes back as an exception; Dask's log would tell it again, with tracebacks.
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         self._address = address
         try:
             self._client = Client(address, timeout=CONNECT_S, set_as_default=False)

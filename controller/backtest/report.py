@@ -5,8 +5,8 @@ from typing import Any
 
 from controller.backtest import tables
 from controller.backtest.result import Run
-from controller.backtest.scenario import Scenario
 from controller.backtest.sweep import Sweep
+from controller.config.market import MarketConfig
 from controller.errors import InputError
 from controller.pages.document import standalone
 
@@ -28,9 +28,8 @@ DECIMALS = {
 }
 
 
-def check_size(scenario: Scenario) -> None:
-    market = scenario.config.market
-    if scenario.hours > (max_hours := int(MAX_STEPS * market.step_h)):
+def check_size(market: MarketConfig, hours: int) -> None:
+    if hours > (max_hours := int(MAX_STEPS * market.step_h)):
         raise InputError(
             f"a report holds up to {max_hours} hours of {market.step_minutes} min steps; "
             "lower --hours, or drop --report"

@@ -65,9 +65,8 @@ def backtest(
     check_jobs(jobs)
     if report:
         terminal.check_output("--report", report, config, [config_file])
+        check_size(config.market, hours)
     base = Scenario.of(config, start, hours)
-    if report:
-        check_size(base)
     build_plant(base.config, base.start_s, base.end_s)  # It refuses a recording that does not fit.
 
     # The later policies take the longest, so they start first.

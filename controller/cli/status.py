@@ -118,7 +118,7 @@ def _market(status: Status) -> Iterator[tuple[str, str]]:
     if gate:
         yield (
             "Next gate",
-            f"{MARKETS[gate['market']]}, {_ahead(gate['gate'], status)}" + ", bid" * gate["bid"],
+            f"{MARKETS[gate['market']]}, {_ahead(gate['gate'], status)}" + "; bids are in" * gate["bid"],
         )
     else:
         yield "Next gate", "none"

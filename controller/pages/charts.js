@@ -98,12 +98,17 @@ const KINDS = {
 };
 
 const TOUCH = matchMedia("(pointer: coarse)").matches;
+const TOP_LEFT = { xanchor: "left", yanchor: "top" };
+const DATE_TICKS = [
+  { dtickrange: [null, 1000 * DAY_S - 1], value: "%H:%M\n%-d %b" },
+  { dtickrange: [1000 * DAY_S, 27000 * DAY_S], value: "%-d %b\n%Y" },
+];
 const PLOT_CONFIG = { displayModeBar: false, responsive: true, showTips: false };
 
 function axis(title, more = {}) {
   return {
     title: { text: title, standoff: 6 }, gridcolor: COLOURS.grid, zerolinecolor: "#c5ccd4",
-    exponentformat: "none", separatethousands: true, ...more,
+    ticklabelstandoff: 3, exponentformat: "none", separatethousands: true, ...more,
   };
 }
 
@@ -177,16 +182,17 @@ class Timeline {
       ...(one.kind !== "band" && { hovertemplate: `${one.name}: %{y:,.2f} ${unit}<extra></extra>` }),
     }));
     const layout = {
-      margin: { l: 54, r: 14, t: 8, b: 34 },
+      margin: { l: 56, r: 14, t: 8, b: 38 },
       hovermode: "x unified",
       xaxis: axis("", {
-        type: "date", range: this.span.map(utc), hoverformat: "%a %e %b %Y, %H:%M UTC", tickangle: 0,
+        type: "date", tickformatstops: DATE_TICKS, range: this.span.map(utc), hoverformat: "%a %e %b %Y, %H:%M UTC", tickangle: 0,
         nticks: Math.max(4, Math.round(figure.plot.clientWidth / 100)),
       }),
       yaxis: axis(unit, { fixedrange: true, ...(range && { range: [...range] }) }),
       shapes: this.now === null ? [] : [{
         type: "line", x0: utc(this.now), x1: utc(this.now), yref: "paper", y0: 0, y1: 1,
-        line: { color: COLOURS.ink, width: 1 },
+        line: { color: COLOURS.muted, width: 1 },
+        label: { text: chart === this.charts[0] ? " now" : "", textposition: "end", textangle: 0, ...TOP_LEFT },
       }],
     };
     await figure.draw(traces, layout, { doubleClick: false });
@@ -204,10 +210,10 @@ class Timeline {
 /** The charts that the report and the status page both have. */
 class SiteCharts {
   constructor(timeline, parent) {
-    this.soc = timeline.add(parent, { title: "State of charge", unit: "%", height: 250, range: [-3, 103] });
+    this.soc = timeline.add(parent, { title: "State of charge", unit: "% SOC", height: 250, range: [-3, 103] });
     this.bids = timeline.add(parent, { title: "Bids (positive is discharge)", unit: "MW" });
     this.price = timeline.add(parent, { title: "Day-ahead price", unit: "EUR/MWh", height: 140 });
-    this.fcrPrice = timeline.add(parent, { title: "FCR price", unit: "EUR/MW/h", height: 120 });
+    this.fcrPrice = timeline.add(parent, { title: "FCR price", unit: "EUR/MW/h", height: 130 });
     this.all = [this.soc, this.bids, this.price, this.fcrPrice];
   }
 }

@@ -54,7 +54,7 @@ const TILES = {
   ],
   "Next gate": (status, gate = status.next_gate) => !gate ? ["none", []] : [
     ahead(gate.gate, status),
-    [`${MARKETS[gate.market]} for ${day(gate.day)}${gate.bid ? ", bid" : ""}`, when(gate.gate)],
+    [`${MARKETS[gate.market]} for ${day(gate.day)}${gate.bid ? ": bids in" : ""}`, when(gate.gate)],
   ],
   "Next recalibration": (status, { next, last } = status.recalibration) => [
     next ? ahead(next.time, status) : "not planned",
@@ -100,22 +100,27 @@ function amount(bids, field) {
   if (bids[0].market === "fcr") return `up to ${mega(Math.max(...bids.map((bid) => bid[field])))}`;
   const energy = (side) => bids.filter((bid) => bid.side === side)
     .reduce((mwh, bid) => mwh + (bid[field] * (secondsOf(bid.end) - secondsOf(bid.start))) / 3600, 0);
-  return ["sell", "buy"].filter(energy).map((side) => `${side} ${mega(energy(side), "h")}`).join(", ") || "none";
+  const unbroken = (side) => `${side} ${mega(energy(side), "h")}`.replaceAll(" ", "\u00a0");
+  return ["sell", "buy"].filter(energy).map(unbroken).join(", ") || "none";
 }
 
 /** One row for each market, delivery day and result: a day has up to a hundred bids. */
 function showBids(bids, timeZone) {
   const calendar = new Intl.DateTimeFormat("en-GB", { timeZone, weekday: "short", day: "numeric", month: "short" });
   const groups = new Map();
-  for (const bid of bids) {
+  // By market; within one, the daemon's order of time stays.
+  const order = Object.keys(MARKETS);
+  for (const bid of [...bids].sort((a, b) => order.indexOf(a.market) - order.indexOf(b.market))) {
     const key = [MARKETS[bid.market], calendar.format(new Date(bid.start)), bid.status].join("|");
     groups.set(key, [...(groups.get(key) ?? []), bid]);
   }
   byId("bids").replaceChildren(...[...groups].map(([key, group]) => {
     const row = element("tr");
     row.append(...key.split("|").map((word) => element("td", "label", word)));
-    const figures = [group.length, amount(group, "size_mw"), amount(group, "awarded_mw")];
-    row.append(...figures.map((figure) => element("td", "", figure)));
+    row.append(element("td", "wide", group.length));
+    row.append(element("td", "wide", amount(group, "size_mw")), element("td", "wide", amount(group, "awarded_mw")));
+    // A phone has room for one figure: the award, or until there is one, the offer.
+    row.append(element("td", "narrow", amount(group, group[0].awarded_mw === null ? "size_mw" : "awarded_mw")));
     return row;
   }));
   byId("no-bids").hidden = bids.length > 0;

@@ -44,6 +44,11 @@ function positions(past, column, bids, market, now) {
   return [[...steps.keys()], [...steps.values()]];
 }
 
+/** A visit lasts several steps, and is marked at its first. */
+function arrivals({ visits, step_seconds }) {
+  return visits.filter(({ time }, i) => !i || secondsOf(time) - secondsOf(visits[i - 1].time) > step_seconds);
+}
+
 function visitMarks(name, colour, visits) {
   const y = visits.map(({ side }) => (side === "high" ? 100 : 0));
   return { kind: "marks", name, colour, t: visits.map(({ time }) => secondsOf(time)), y };
@@ -72,8 +77,8 @@ class StatusCharts {
     ];
     charts.price.series = [SERIES.price(past.t, past.price_eur_mwh, COLOURS.dayAhead, history.synthetic_prices)];
     charts.fcrPrice.series = [SERIES.price(past.t, past.fcr_price_eur_mw_h, COLOURS.fcr, history.synthetic_prices)];
-    if (planned) this.#addPlan(planned);
-    const visits = [...history.recalibrations, ...(planned ? plan.visits : [])];
+    if (planned) this.#addPlan(planned, bids);
+    const visits = [...history.recalibrations, ...(planned ? arrivals(plan) : [])];
     charts.soc.series.push(
       visitMarks("Recalibration", COLOURS.ink, visits.filter(({ covered }) => covered !== false)),
       visitMarks("Margin exceeded", COLOURS.bad, visits.filter(({ covered }) => covered === false)),
@@ -84,7 +89,7 @@ class StatusCharts {
     return timeline.draw();
   }
 
-  #addPlan(planned) {
+  #addPlan(planned, bids) {
     const { charts } = this;
     const { t } = planned;
     const dotted = (name, colour, y, steps = true) => ({ kind: "line", name, colour, t, y, steps, dotted: true });
@@ -93,9 +98,13 @@ class StatusCharts {
       { ...SERIES.tube(t, planned.soc, planned.margin), unlisted: true },
       dotted("Planned", COLOURS.reported, percent(planned.soc), false),
     );
+    const pastTheBids = (market, values) => {
+      const end = Math.max(...bids.filter((bid) => bid.market === market).map((bid) => secondsOf(bid.end)));
+      return values.map((value, i) => (t[i] < end ? null : value));
+    };
     charts.bids.series.push(
-      dotted("Planned FCR", COLOURS.fcr, planned.fcr_mw),
-      dotted("Planned energy", COLOURS.dayAhead, planned.energy_mw),
+      dotted("Planned FCR", COLOURS.fcr, pastTheBids("fcr", planned.fcr_mw)),
+      dotted("Planned energy", COLOURS.dayAhead, pastTheBids("day_ahead", planned.energy_mw)),
     );
     charts.price.series.push(dotted("Expected", COLOURS.dayAhead, planned.price_eur_mwh));
     charts.fcrPrice.series.push(dotted("Expected", COLOURS.fcr, planned.fcr_price_eur_mw_h));
