@@ -24,8 +24,9 @@ END_HOLD_HOURS = 0.5
 KNEE_DEPTH = 0.03
 AGE_HOURS = np.diff(np.geomspace(6, 3000, 14), prepend=0)
 """The periods in which the future beyond the horizon is looked at."""
+NEAR_CAP = 0.75
 URGENCY = 3.0
-"""A tube at its cap, or one that no jump has checked yet, is worth this many ordinary visits."""
+"""A tube near its cap, or one that no jump has checked yet, is worth this many ordinary visits."""
 
 
 class Calibrated:
@@ -78,7 +79,7 @@ class Calibrated:
         worth_eur = economics.visit_worth_eur(
             AGE_HOURS, fresh, ahead[len(ends) :], np.interp(age_h + steps * site.step_h / 2, age_h, fresh)
         )
-        if estimator.state.learned_s is None or widths[-1] >= self._cap:
+        if estimator.state.learned_s is None or widths[-1] >= NEAR_CAP * self._cap:
             worth_eur = max(worth_eur, URGENCY * economics.visit_eur)
         # As far as a binding step keeps its margin, the same gain comes a day or two later.
         hedge = self._hedge()
