@@ -12,21 +12,20 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
-
 from controller.config import Config
 from controller.core import modes
 from controller.core.alert import AlertState
 from controller.core.compliance import View, view_of
 from controller.core.dispatch import Dispatcher, scheduled_mw
+from controller.core.evidence import FAST_TICK_S, delivered_mwh, observation
 from controller.core.memory import Memory, Outage
 from controller.core.problems import build_problem
 from controller.core.readings import Doubt, Snapshot, Validator
-from controller.core.restoration import restoration_mw
-from controller.core.visits import Visitor, stalled_end
+from controller.core.restoration import next_delivery_s, restoration_mw
+from controller.core.visits import Visitor
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.choose import choose_policy
-from controller.margins.estimator import Estimator, EstimatorState, Recalibration
+from controller.margins.estimator import Estimator, Recalibration
 from controller.margins.policy import Observation
 from controller.market.accounts import Accounts
 from controller.market.calendar import Product
@@ -41,8 +40,6 @@ from drivers.contract import Command, Reading
 
 RETRY_S = 60
 """Between two attempts to plan, after a failure."""
-FAST_TICK_S = 10
-"""With a longer tick, one frequency sample says nothing about the time since the last."""
 
 
 class Core:
@@ -61,7 +58,7 @@ class Core:
         self.prices = PriceView(config, prices)
         self.desk = Desk(config, self.memory.first_start_s, bids, self.memory.auctions_done)
         self.accounts = Accounts(config, self.memory.revenue)
-        self.estimator = _resume_estimator(self.site, self.memory.estimator)
+        self.estimator = Estimator(self.site, self.memory.estimator)
         self.policy = choose_policy(self.site, self.memory.adaptive, self.estimator)
         self.alert = AlertState(config.market.fcr)
         self.validator = Validator(config)
@@ -94,22 +91,19 @@ class Core:
             self._replan, seconds = "clock", 0.0
         if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
             self.alert.add(snapshot.frequency_hz, seconds)
-        stalled = stalled_end(self.site, snapshot, sent.power_mw if sent else 0.0)
-        found = self._learn(snapshot, sent, stalled)
+        seen = observation(self.site, snapshot, sent, self.estimator.state.last_s)
+        found = self._learn(seen) if seen else None
         if seconds:
             self._book(seconds, snapshot.flows_mwh if before.soc is not None else None)
-        if (visit := self._visitor.ended(now_s, stalled, self.estimator.state.learned_s)) and sent:
+        visit = self._visitor.ended(now_s, seen.stalled if seen else 0, self.estimator.state.learned_s)
+        if visit and sent:
             self.estimator.visit_ended(now_s, visit.confirmed)
         return found
 
     def restore(self) -> list[Bid]:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
         site, soc = self.site, self.estimated_soc
-        # A minute of grace, as a tick comes a little after the quarter hour.
-        delivery_s = math.ceil(
-            (self.now_s + 60 * (site.config.market.intraday.lead_minutes - 1)) / site.step_s
-        )
-        delivery_s *= site.step_s
+        delivery_s = next_delivery_s(site, self.now_s)
         if not site.restores or delivery_s == self._restored_s or soc is None or not self._may_bid:
             return []
         self._restored_s = delivery_s
@@ -143,32 +137,12 @@ class Core:
         self.last_command = self._dispatcher.command(self.mode, self.snapshot, wanted_mw, sold_mw)
         return self.last_command
 
-    def _learn(self, snapshot: Snapshot, sent: Command | None, stalled: int) -> Recalibration | None:
-        if snapshot.soc is None:
-            return None
-        site, last_s = self.site, self.estimator.state.last_s
-        hours = 0.0 if last_s is None else max(self.now_s - last_s, 0) / HOUR_S
-        charged_mwh, discharged_mwh = snapshot.flows_mwh or (0.0, 0.0)
-        throughput_mw = (charged_mwh + discharged_mwh) / hours if hours else 0.0
-        if sent and not self.config.market.fcr.activation:
-            throughput_mw += self.config.market.fcr.mean_activation * sent.fcr_mw
-        seen = Observation(
-            now_s=self.now_s,
-            soc=snapshot.soc,
-            hours=hours,
-            charged_mwh=charged_mwh,
-            discharged_mwh=discharged_mwh,
-            load=min(throughput_mw / site.battery.power_mw, 1.5),
-            metered=snapshot.flows_mwh is not None,
-            stalled=stalled,
-        )
+    def _learn(self, seen: Observation) -> Recalibration | None:
         found = self.estimator.observe(seen, self.policy.centre, self.policy.margin)
         self.policy.observe(seen)
-        if snapshot.soc_stepped:
+        if self.snapshot.soc_stepped:
             self._replan = "soc_step"
-        available_mw = self._dispatcher.available_mw
-        self._dispatcher.note_derating(snapshot)
-        if abs(self._dispatcher.available_mw - available_mw) > 0.05 * site.battery.power_mw:
+        if self._dispatcher.note_derating(self.snapshot):
             self._replan = "limits"
         return found
 
@@ -181,13 +155,16 @@ class Core:
         if flows_mwh is None:
             self.accounts.skip(seconds)
             return
-        net_mwh, rules = flows_mwh[1] - flows_mwh[0], self.config.market.fcr
-        if fcr_mw and rules.activation:
-            if self.snapshot.frequency_hz is None or seconds > FAST_TICK_S:
-                net_mwh = self._dispatcher.scheduled_mw * seconds / HOUR_S
-            else:
-                net_mwh -= fcr_mw * rules.droop.share(self.snapshot.frequency_hz) * seconds / HOUR_S
-        self.accounts.add(start_s, self.now_s, ledger, self.prices, net_mwh, flows_mwh[1])
+        charged_mwh, discharged_mwh = flows_mwh
+        net_mwh = delivered_mwh(
+            self.site,
+            discharged_mwh - charged_mwh,
+            seconds,
+            fcr_mw,
+            self.snapshot.frequency_hz,
+            self._dispatcher.scheduled_mw,
+        )
+        self.accounts.add(start_s, self.now_s, ledger, self.prices, net_mwh, discharged_mwh)
 
     # Each plan
 
@@ -251,10 +228,7 @@ class Core:
                 self._overtake("award")
             if self.plan and bid.product is Product.DAY_AHEAD and bid.status != "awarded":
                 # The trades that would have led to a visit are broken.
-                broken = (
-                    np.arange(len(self.plan.visits)) * self.plan.step_s + self.plan.start_s >= bid.start_s
-                )
-                self.plan = replace(self.plan, visits=self.plan.visits * ~broken)
+                self.plan = self.plan.without_visits_from(bid.start_s)
 
     def pause(self, paused: bool = True) -> None:
         self.memory.paused = paused
@@ -324,13 +298,3 @@ class Core:
 
     def _in_outage(self, instant_s: float) -> bool:
         return any(outage.start_s <= instant_s < outage.end_s for outage in self.memory.outages)
-
-
-def _resume_estimator(site: Site, state: EstimatorState) -> Estimator:
-    """A jump that was under way at the stop is weighed against the tube's width, which has to be there first."""
-    excursion, state.excursion = state.excursion, None
-    estimator = Estimator(site, state)
-    if excursion:
-        state.excursion = excursion
-        estimator._refresh()
-    return estimator

@@ -16,6 +16,12 @@ LOOK_AHEAD_HOURS = 1.5
 """Long enough to mend a deviation before it matters, short enough to let most of it cancel by itself."""
 
 
+def next_delivery_s(site: Site, now_s: float) -> int:
+    """The first step that the lead time allows, with a minute of grace as a tick comes just after the quarter."""
+    earliest_s = now_s + 60 * (site.config.market.intraday.lead_minutes - 1)
+    return math.ceil(earliest_s / site.step_s) * site.step_s
+
+
 def restoration_mw(
     site: Site,
     ledger: Ledger,

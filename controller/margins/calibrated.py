@@ -55,45 +55,53 @@ class Calibrated:
 
     def tube(self, outlook: Outlook) -> Tube:
         site, estimator = self._site, self._estimator
-        steps, per_period = len(outlook.load), math.ceil(4 / site.step_h)
-        ends = np.append(np.arange(per_period // 4, steps, per_period), steps)
-        hours = np.diff(ends, prepend=0) * site.step_h
-        # The root of the mean square, as a busy hour adds more noise than two half as busy.
-        loads = np.sqrt(np.add.reduceat(outlook.load**2, np.append(0, ends[:-1])) * site.step_h / hours)
         usual = np.full_like(AGE_HOURS, np.median(outlook.load))
-        ahead = estimator.belief.widths(
-            np.append(loads, usual), np.append(hours, AGE_HOURS), estimator.extra_variance
-        )
-        ahead += estimator.rounding
-        widths = np.interp(np.arange(steps + 1), [0, *ends], [estimator.width, *ahead[: len(ends)]])
-        widths = np.maximum.accumulate(widths).clip(max=self._cap)
+        widths, beyond = self._unvisited(outlook, usual)
+        fresh, age_h = self._fresh(usual), np.cumsum(AGE_HOURS)
+        residual = min(float(np.interp(24, age_h, fresh)), float(widths[-1]))
 
-        # The way back from the end is half a cycle.
-        fresh = estimator.belief.widths(
-            np.append(0.5, usual), np.append(1.0, AGE_HOURS), estimator.state.baseline.scatter, fresh=True
-        )[1:]
-        fresh += estimator.rounding
-        age_h = np.cumsum(AGE_HOURS)
-        after_visit = min(float(np.interp(24, age_h, fresh)), float(widths[-1]))
+        # The tube left at the horizon is priced so that a visit halfway there earns what it is worth beyond it.
+        halfway = len(outlook.load) // 2
         economics = Economics.of(site, outlook)
-        worth_eur = economics.visit_worth_eur(
-            AGE_HOURS, fresh, ahead[len(ends) :], np.interp(age_h + steps * site.step_h / 2, age_h, fresh)
-        )
+        visited = np.interp(age_h + halfway * site.step_h, age_h, fresh)
+        worth_eur = economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited)
         if estimator.state.learned_s is None or widths[-1] >= NEAR_CAP * self._cap:
             worth_eur = max(worth_eur, URGENCY * economics.visit_eur)
         # As far as a binding step keeps its margin, the same gain comes a day or two later.
         hedge = self._hedge()
         cost_eur = hedge * outlook.binding * economics.slope_eur_h(estimator.width) * site.step_h
-        cost_eur[-1] += worth_eur / max(
-            float(widths[-2]) - after_visit - float(widths[-2] - widths[steps // 2]), 1e-3
-        )
+        cost_eur[-1] += worth_eur / max(float(widths[halfway]) - residual, 1e-3)
+
         waiting = self._backing_off()
         return Tube(
             initial=float(widths[1]),
             growth=np.diff(widths),
-            residual=after_visit,
+            residual=residual,
             floor=widths[1:] * (1.0 if waiting else hedge * outlook.binding),
             cost_eur=cost_eur * (not waiting),
+        )
+
+    def _unvisited(self, outlook: Outlook, usual_load: Floats) -> tuple[Floats, Floats]:
+        """The tube with no visit: at each point of the horizon, and after each of AGE_HOURS beyond it."""
+        estimator, step_h, steps = self._estimator, self._site.step_h, len(outlook.load)
+        per_period = math.ceil(4 / step_h)
+        ends = np.append(np.arange(per_period // 4, steps, per_period), steps)
+        hours = np.diff(ends, prepend=0) * step_h
+        # The root of the mean square, as a busy hour adds more noise than two half as busy.
+        loads = np.sqrt(np.add.reduceat(outlook.load**2, np.append(0, ends[:-1])) * step_h / hours)
+        ahead = estimator.rounding + estimator.belief.widths(
+            np.append(loads, usual_load), np.append(hours, AGE_HOURS), estimator.extra_variance
+        )
+        widths = np.interp(np.arange(steps + 1), [0, *ends], [estimator.width, *ahead[: len(ends)]])
+        return np.maximum.accumulate(widths).clip(max=self._cap), ahead[len(ends) :]
+
+    def _fresh(self, usual_load: Floats) -> Floats:
+        """The tube at each of AGE_HOURS after a visit, the way back from which is half a cycle."""
+        estimator = self._estimator
+        loads, hours = np.append(0.5, usual_load), np.append(1.0, AGE_HOURS)
+        return (
+            estimator.rounding
+            + estimator.belief.widths(loads, hours, estimator.state.baseline.scatter, fresh=True)[1:]
         )
 
     def _hedge(self) -> float:

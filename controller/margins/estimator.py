@@ -82,6 +82,8 @@ class Estimator:
     def __init__(self, site: Site, state: EstimatorState) -> None:
         self._battery, self._settings, self.state = site.battery, site.config.margin, state
         self.belief = Belief(state.belief, self._settings.risk)
+        # A jump under way is weighed against the width, so there has to be one before the first refresh.
+        self.width = self._settings.cap
         self._refresh()
 
     @property

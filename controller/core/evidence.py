@@ -1,0 +1,48 @@
+"""Turn a snapshot into what the margins learn from and what the accounts book."""
+
+from controller.core.readings import Snapshot
+from controller.core.visits import stalled_end
+from controller.margins.policy import Observation
+from controller.planning.site import Site
+from controller.times import HOUR_S
+from drivers.contract import Command
+
+FAST_TICK_S = 10
+"""With a longer tick, one frequency sample says nothing about the time since the last."""
+MOST_LOAD = 1.5
+
+
+def observation(
+    site: Site, snapshot: Snapshot, sent: Command | None, last_s: float | None
+) -> Observation | None:
+    """None while the SOC is unknown. `last_s` is the time of the last observation."""
+    if snapshot.soc is None:
+        return None
+    rules = site.config.market.fcr
+    hours = 0.0 if last_s is None else max(snapshot.now_s - last_s, 0) / HOUR_S
+    charged_mwh, discharged_mwh = snapshot.flows_mwh or (0.0, 0.0)
+    throughput_mw = (charged_mwh + discharged_mwh) / hours if hours else 0.0
+    if sent and not rules.activation:
+        throughput_mw += rules.mean_activation * sent.fcr_mw
+    return Observation(
+        now_s=snapshot.now_s,
+        soc=snapshot.soc,
+        hours=hours,
+        charged_mwh=charged_mwh,
+        discharged_mwh=discharged_mwh,
+        load=min(throughput_mw / site.battery.power_mw, MOST_LOAD),
+        metered=snapshot.flows_mwh is not None,
+        stalled=stalled_end(site, snapshot, sent.power_mw if sent else 0.0),
+    )
+
+
+def delivered_mwh(
+    site: Site, net_mwh: float, seconds: float, fcr_mw: float, frequency_hz: float | None, scheduled_mw: float
+) -> float:
+    """The metered energy of a tick without that of FCR activation, which is no imbalance."""
+    rules = site.config.market.fcr
+    if not (fcr_mw and rules.activation):
+        return net_mwh
+    if frequency_hz is None or seconds > FAST_TICK_S:
+        return scheduled_mw * seconds / HOUR_S
+    return net_mwh - fcr_mw * rules.droop.share(frequency_hz) * seconds / HOUR_S
