@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
@@ -77,7 +78,7 @@ def demo(
         config = with_overrides(config, {"emulator.error": HIDDEN_ERROR})
     # The screen tells the story, so of the daemon's log only its errors are shown.
     logging.getLogger("controller.daemon").setLevel(logging.ERROR)
-    with tempfile.TemporaryDirectory(prefix="truesoc-demo-") as state_dir:
+    with tempfile.TemporaryDirectory(prefix="truesoc-demo-", dir=_quick_folder()) as state_dir:
         scenario = Scenario.of(with_overrides(config, {"state_dir": state_dir}), start, hours)
         run, writes, interrupted = asyncio.run(_play(scenario, protocol.value, speed))
 
@@ -93,6 +94,11 @@ def demo(
         print(summary(run, protocol.value, writes))
     if interrupted:
         raise typer.Exit(130)
+
+
+def _quick_folder() -> str | None:
+    """Every tick of the demo is stored, and waiting for a real disk would take most of its time."""
+    return "/dev/shm" if "TMPDIR" not in os.environ and os.access("/dev/shm", os.W_OK) else None
 
 
 async def _play(scenario: "Scenario", protocol: str, speed: float) -> tuple["Run", int, bool]:

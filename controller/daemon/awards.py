@@ -66,10 +66,10 @@ def _from_csv(text: bytes) -> list[Award]:
 
     table: dict[int, dict[str, Any]] = {}
     for line, cells in rows:
-        # An unquoted decimal comma shows as one cell too many.
-        if len(cells) < names.index("awarded_mw") + 1 or any(cells[len(names) :]):
+        # An unquoted decimal comma shows as a cell too many, and a file cut short as one too few.
+        if len(cells) != len(names):
             raise AwardError(f"line {line} has {len(cells)} cells, and the heading has {len(names)}")
-        table[line] = {name: cell for name, cell in zip(names, cells, strict=False) if cell}
+        table[line] = {name: cell for name, cell in zip(names, cells, strict=True) if cell}
     for name in ("awarded_mw", "price"):
         column = NumberColumn("line", dot_is_decimal=b";" not in text)
         for line, row in table.items():

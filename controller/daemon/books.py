@@ -27,7 +27,9 @@ log = logging.getLogger(__name__)
 
 SAVE_S = 60
 RETRY_S = 10
-DAMAGED = "the store was damaged or lost; check the bids with the trader, then run `truesoc acknowledge`"
+DAMAGED = (
+    "the store was damaged or lacked bids; check the bids with the trader, then run `truesoc acknowledge`"
+)
 
 
 class NotStored(Exception):

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -74,9 +74,11 @@ class Outbox:
         for draft in self._folder.glob(".*.tmp"):
             draft.unlink()
 
-    def read_back(self) -> Iterator[Entry]:
-        """The bids in the files that are still there, for when the store is lost."""
+    def read_back(self, without: Collection[str]) -> Iterator[Entry]:
+        """The bids in the files that are still there, except those of the given batches."""
         for file in sorted(self._folder.glob("*.json")):
+            if file.stem in without:
+                continue
             try:
                 bids = [_bid(row) for row in json.loads(file.read_bytes())["bids"]]
             except (OSError, KeyError, TypeError, ValueError) as error:

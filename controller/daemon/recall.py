@@ -9,7 +9,7 @@ from controller.config import Config
 from controller.core.memory import Memory
 from controller.daemon.folder import StateFolder
 from controller.daemon.outbox import Outbox
-from controller.daemon.store import Changes, Store, Stored
+from controller.daemon.store import Changes, Entry, Store, Stored
 from controller.daemon.store_format import StoreDamaged
 from controller.errors import RunError
 from controller.margins.adaptive import AdaptiveState
@@ -36,8 +36,15 @@ def open_store(config: Config, folder: StateFolder, now_s: float) -> tuple[Store
 def _load(config: Config, folder: StateFolder, now_s: float) -> tuple[Store, Stored]:
     store = Store(folder.store, config.store.retention_days)
     try:
-        if (stored := store.load()).memory is None:
-            store.save(_first_changes(config, folder, now_s))
+        stored = store.load()
+        # Bid files that the store knows nothing of mean that it was lost, or that it is an old backup.
+        unknown = Outbox(folder.outbox).read_back(without=store.live_batches())
+        lost = sorted((entry for entry in unknown if entry.bid.end_s > now_s), key=lambda e: e.bid.start_s)
+        if lost:
+            folder.mark_damaged()
+            log.error("%d bid(s) were missing from the store, and are read back from the outbox", len(lost))
+        if lost or stored.memory is None:
+            store.save(_mended(config, stored, lost, folder.damaged, now_s))
             stored = store.load()
     except BaseException:
         store.close()
@@ -45,20 +52,18 @@ def _load(config: Config, folder: StateFolder, now_s: float) -> tuple[Store, Sto
     return store, stored
 
 
-def _first_changes(config: Config, folder: StateFolder, now_s: float) -> Changes:
-    """Bid files beside an empty store mean that a store was lost. Their bids may have been awarded."""
-    entries = sorted(Outbox(folder.outbox).read_back(), key=lambda entry: entry.bid.start_s)
-    live = [entry for entry in entries if entry.bid.end_s > now_s]
-    if live:
-        folder.mark_damaged()
-        log.warning("%d bid(s) were read back from %s; their awards are not known", len(live), folder.outbox)
+def _mended(config: Config, stored: Stored, lost: list[Entry], damaged: bool, now_s: float) -> Changes:
+    """A memory where there is none, and the lost bids, which may have been awarded."""
+    # What was learned about the BMS went with a damaged store, so the margin starts again from its widest.
+    margin = config.margin.cap if damaged else config.margin.initial
+    memory = stored.memory or Memory(first_start_s=now_s, adaptive=AdaptiveState(margin))
+    auctions = list(dict.fromkeys(entry.batch for entry in lost if entry.bid.product is not Product.INTRADAY))
+    memory.auctions_done += auctions
+    if stored.before_shadow:
+        stored.before_shadow.auctions_done += auctions
     if config.market.awards == "accept":
-        live = [replace(entry, bid=replace(entry.bid, awarded_mw=entry.bid.power_mw)) for entry in live]
-    auctions = dict.fromkeys(entry.batch for entry in live if entry.bid.product is not Product.INTRADAY)
-    # What was learned about the BMS is lost with the store, so the margin starts again from its widest.
-    margin = config.margin.cap if folder.damaged else config.margin.initial
-    memory = Memory(first_start_s=now_s, adaptive=AdaptiveState(margin), auctions_done=list(auctions))
-    return Changes(now_s=now_s, memory=memory, placed=live)
+        lost = [replace(entry, bid=replace(entry.bid, awarded_mw=entry.bid.power_mw)) for entry in lost]
+    return Changes(now_s=now_s, memory=memory, before_shadow=stored.before_shadow, placed=lost)
 
 
 def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> list[str]:

@@ -91,6 +91,10 @@ class Store:
                 recalibrations=self._newest(Recalibration, "recalibrations", 100),
             )
 
+    def live_batches(self) -> set[str]:
+        with _damage():
+            return {batch for (batch,) in self._database.execute("SELECT batch FROM bids WHERE NOT shadow")}
+
     def save(self, changes: Changes) -> list[str]:
         """All or nothing, and durable on return. Returns the batches that have aged out."""
         with self._database:
