@@ -38,23 +38,17 @@ def check_size(market: MarketConfig, hours: int) -> None:
 
 def backtest_page(runs: Sequence[Run]) -> str:
     """The runs must have their traces."""
-    first = runs[0]
-    text = {
-        "summary": f"{tables.describe(first)}, seed {first.seed}",
-        "warning": tables.SYNTHETIC if first.synthetic_prices else "",
-    }
     data = {"runs": [run.as_json() for run in runs], "traces": [_trace(run) for run in runs]}
-    return standalone("report", "truesoc backtest", text, tables.comparison(runs), data)
+    return standalone("report", "truesoc backtest", _heading(runs), tables.comparison(runs), data)
 
 
 def sweep_page(sweep: Sweep) -> str:
-    first = sweep.runs[0]
-    text = {
-        "summary": f"{tables.describe(first)}, {len(sweep.seeds)} seed(s)",
-        "warning": tables.SYNTHETIC if first.synthetic_prices else "",
-        "verdict": sweep.verdict,
-    }
+    text = _heading(sweep.runs) | {"verdict": sweep.verdict}
     return standalone("sweep", "truesoc sweep", text, tables.tradeoffs(sweep), sweep.as_json())
+
+
+def _heading(runs: Sequence[Run]) -> dict[str, str]:
+    return {"summary": tables.describe(runs), "warning": tables.SYNTHETIC * runs[0].synthetic_prices}
 
 
 def _trace(run: Run) -> dict[str, Any]:

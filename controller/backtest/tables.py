@@ -10,8 +10,14 @@ SYNTHETIC = "Prices are synthetic: these figures say nothing about a real market
 RESTORATION = "* An approximation: restoration is settled at spot plus or minus a spread."
 
 
-def describe(run: Run) -> str:
-    return f"{run.hours:,} h from {run.start[:16].replace('T', ' ')} UTC, preset {run.preset}"
+def describe(runs: Sequence[Run]) -> str:
+    run, last = runs[0], runs[-1]
+    seeds = f"seed {run.seed}" if run.seed == last.seed else f"seeds {run.seed} to {last.seed}"
+    return f"{run.hours:,} h from {run.start[:16].replace('T', ' ')} UTC, preset {run.preset}, {seeds}"
+
+
+def heading(runs: Sequence[Run]) -> str:
+    return describe(runs) + f"\n{SYNTHETIC}" * runs[0].synthetic_prices
 
 
 def comparison(runs: Sequence[Run]) -> Table:

@@ -1,11 +1,10 @@
 """`truesoc backtest`: the controller against the emulated battery, over a period of prices."""
 
 import json
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -13,9 +12,6 @@ from controller.cli import options
 from controller.config import with_overrides
 from controller.config.control import POLICIES
 from controller.errors import InputError
-
-if TYPE_CHECKING:
-    from controller.backtest.result import Run
 
 DEFAULT_HOURS = 720
 Hours = Annotated[int, typer.Option(metavar="N", help="Hours to simulate.")]
@@ -43,7 +39,7 @@ def backtest(
     frequency: options.FrequencyFile = None,
 ) -> None:
     """Run the controller against an emulated battery, and judge it on the true SOC."""
-    from controller.backtest import terminal
+    from controller.backtest import tables, terminal
     from controller.backtest.executor import run_all
     from controller.backtest.plant import build_plant
     from controller.backtest.pool import ProcessPool
@@ -81,21 +77,12 @@ def backtest(
         ended = {run.policy: run for _, run in run_all(pool, scenarios[::-1], progress, trace=bool(report))}
     runs = [ended[name] for name in policies]
 
-    print_runs(runs, as_json)
-    if report:
-        terminal.write_page(report, backtest_page(runs))
-
-
-def print_runs(runs: Sequence["Run"], as_json: bool) -> None:
-    from controller.backtest import tables
-
     if as_json:
         print(json.dumps({"runs": [run.as_json() for run in runs]}))
-        return
-    print(f"{tables.describe(runs[0])}, seed {runs[0].seed}")
-    if runs[0].synthetic_prices:
-        print(tables.SYNTHETIC)
-    print(f"\n{tables.comparison(runs).as_text()}")
+    else:
+        print(tables.heading(runs), tables.comparison(runs).as_text(), sep="\n\n")
+    if report:
+        terminal.write_page(report, backtest_page(runs))
 
 
 def parse_policies(text: str) -> list[str]:

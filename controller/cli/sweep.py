@@ -98,10 +98,8 @@ def sweep(
     if as_json:
         print(json.dumps(found.as_json()))
     else:
-        print(f"{tables.describe(found.runs[0])}, {seeds} seed(s)")
-        if base.prices.synthetic:
-            print(tables.SYNTHETIC)
-        print(f"\n{tables.tradeoffs(found).as_text()}\n\n{textwrap.fill(found.verdict, 80)}")
+        verdict = textwrap.fill(found.verdict, 80)
+        print(tables.heading(found.runs), tables.tradeoffs(found).as_text(), verdict, sep="\n\n")
     terminal.write_page(report, sweep_page(found))
 
 

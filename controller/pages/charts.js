@@ -186,7 +186,6 @@ class Timeline {
       hovermode: "x unified",
       xaxis: axis("", {
         type: "date", tickformatstops: DATE_TICKS, range: this.span.map(utc), hoverformat: "%a %e %b %Y, %H:%M UTC", tickangle: 0,
-        nticks: Math.max(4, Math.round(figure.plot.clientWidth / 100)),
       }),
       yaxis: axis(unit, { fixedrange: true, ...(range && { range: [...range] }) }),
       shapes: this.now === null ? [] : [{

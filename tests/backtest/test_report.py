@@ -88,6 +88,9 @@ async def test_a_year_is_thinned_without_hiding_an_extreme_and_zoom_brings_back_
         assert "2024-01-01 06:00" < zoomed[0][0] < zoomed[-1][0] < "2024-01-01 13:00"
 
         await page.get_by_role("button", name="fixed").click()
-        await page.get_by_role("button", name="All").click()
+        await plot.scroll_into_view_if_needed()
+        box = await plot.bounding_box()
+        await page.mouse.dblclick(box["x"] + 350, box["y"] + 100)
+        await page.wait_for_selector("button[aria-pressed=true]:text('All')")
         assert min(y for _, y in (await series(page, "State of charge"))["True"]) > 29
         await fits_a_phone(page)
