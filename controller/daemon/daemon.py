@@ -18,6 +18,7 @@ from controller.margins.estimator import Recalibration
 log = logging.getLogger(__name__)
 
 Clock = Callable[[], float]
+KEEPS_TRYING = "truesoc keeps trying. Check the device, the network and device.url"
 
 
 class Daemon:
@@ -85,7 +86,7 @@ class Daemon:
         core, books, device = self.core, self.books, self.device
         causes: dict[str, str | None] = {
             **{str(alarm): text for alarm, text in alarms_of(core).items()},
-            Alarm.DEVICE_DOWN: device.reads.error,
+            Alarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
             ShellAlarm.STORE_FAILING: books.store_error,
             ShellAlarm.STORE_DAMAGED: DAMAGED if books.damaged else None,

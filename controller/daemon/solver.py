@@ -92,5 +92,8 @@ class Solver:
             await self.close()
             raise NoPlan(Outcome.TIMEOUT, f"the solver hung for {seconds:g} s and was killed") from None
         except (OSError, EOFError):
+            # It is on its way out, and its own status says more than that of a kill.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(child.wait(), 2)
             await self.close()
             raise NoPlan(Outcome.CRASHED, f"the solver crashed, with status {child.returncode}") from None

@@ -153,7 +153,7 @@ async def one_life(folder, url, trader, rng, moment):
             if moment == "storing":
                 for _ in range(rng.randint(1, 4)):
                     await said(b"storing")
-            await asyncio.sleep(rng.uniform(0, 0.015 if moment == "storing" else 4))
+            await asyncio.sleep(rng.uniform(0, 0.015 if moment == "storing" else 2))
         solvers = psutil.Process(process.pid).children()
     finally:
         process.kill()

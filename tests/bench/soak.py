@@ -21,7 +21,7 @@ from controller.cli.demo_site import open_site
 from sim.faults import NO_VALUE, Kind
 from tests.support import make_config
 
-TICK_S, RETENTION_DAYS, MOST_MB = 60, 7, 300
+TICK_S, RETENTION_DAYS, MOST_MB = 300, 7, 300
 FAULTS_A_DAY = 12
 SLACK_MW = 0.002
 """What a register's resolution may add."""
@@ -42,7 +42,7 @@ def inject(site, rng):
         if pid := site.daemon.planning.solver.pid:
             os.kill(pid, signal.SIGKILL)
         return kind
-    details = {"after_seconds": rng.uniform(0, TICK_S), "for_seconds": rng.uniform(10, 900)}
+    details = {"after_seconds": rng.uniform(0, TICK_S), "for_seconds": rng.uniform(TICK_S, 4 * TICK_S)}
     if kind in NO_VALUE:
         details["field"] = rng.choice(FIELDS)
     values = {"slow": 0.5, "derated": rng.uniform(0, 0.9), "soc_step": rng.uniform(-0.05, 0.05)}

@@ -20,6 +20,7 @@ from controller.daemon.device import Device
 from controller.daemon.service import Service
 from controller.daemon.systemd import Notifier
 from controller.errors import InputError
+from controller.market.series import Prices, PriceSeries
 from controller.prices.feed import PriceFeed
 from sim.emulator import Emulator
 from sim.faults import Fault
@@ -139,7 +140,8 @@ async def in_service(site, notifier):
     """The site's clock then runs in real time."""
     began, clock, stop = time.monotonic(), site.daemon.clock, asyncio.Event()
     site.daemon.clock = lambda: clock() + time.monotonic() - began
-    service = Service(site.daemon, PriceFeed(site.daemon.config), notifier)
+    feed = PriceFeed(site.daemon.config)
+    service = Service(site.daemon, feed, notifier)
     task = asyncio.create_task(service.run(stop))
     try:
         await until(lambda: site.daemon.planning.outcomes or task.done())
@@ -147,6 +149,7 @@ async def in_service(site, notifier):
     finally:
         stop.set()
         await task
+        await feed.close()
 
 
 async def test_only_a_finished_tick_feeds_the_watchdog(tmp_path):
@@ -211,6 +214,25 @@ async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(
         write_prices(70)
         await until(lambda: "price_source_failing" not in site.alarms)
         assert (await site.metrics())["price_euros_per_joule{day_ahead}"] == pytest.approx(70 / 3.6e9)
+
+
+async def test_a_price_server_that_never_answers_holds_up_no_tick(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.daemon.service.FIRST_TICK_WAITS_S", 0.01)
+    monkeypatch.setattr("controller.daemon.service.FIRST_PLAN_WAITS_S", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        keys = {
+            "prices__source": "energy-charts",
+            "prices__energy_charts_url": f"http://127.0.0.1:{silent.getsockname()[1]}/price",
+            "prices__fcr_source": "constant",
+            "prices__timeout_seconds": 600,
+        }
+        async with open_site(tmp_path, control__tick_seconds=0.02, **keys) as site:
+            site.core.set_prices(Prices(PriceSeries.of()))
+            async with in_service(site, Recorder()):
+                await until(lambda: site.plant.setpoint_mw == 2)
+                metrics = await site.metrics()
+    assert (metrics["prices_stale"], metrics["alarm{prices_stale}"]) == (1, 1)
+    assert "price_euros_per_joule{day_ahead}" not in metrics
 
 
 def test_a_profile_with_no_droop_is_refused_for_fcr_by_the_device():
