@@ -1,5 +1,6 @@
 """A period to simulate, checked before anything runs."""
 
+import logging
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +10,8 @@ from controller.market.calendar import Calendar
 from controller.market.series import Prices
 from controller.prices.load import load_prices
 from controller.times import HOUR_S, iso
+
+log = logging.getLogger(__name__)
 
 DEFAULT_START = "2024-06-01"
 MAX_HOURS = 20 * 8784
@@ -45,6 +48,10 @@ class Scenario:
         if config.control.fcr == "controller" and config.market.fcr.activation:
             # Here the tick itself has to follow the frequency.
             tick_s = min(tick_s, 10)
+        if 0 < 60 * config.market.lead_minutes < tick_s:
+            tick_s = 60  # A longer one could step over the time for bids.
+        for warning in config.warnings:
+            log.warning("%s", warning)
         timing = {
             "control.tick_seconds": tick_s,
             "device.revert_seconds": max(3 * tick_s, config.device.revert_seconds),

@@ -1,6 +1,6 @@
 """The `[market]` section and its products."""
 
-from datetime import time
+from datetime import datetime, time
 from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -65,7 +65,7 @@ class IntradayRules(Section):
     """Restoration of the SOC by intraday orders."""
 
     enabled: bool = Field(True, description="Trade back the energy that activation moved.")
-    lead_minutes: int = Field(30, ge=1, description="An order is placed this long before delivery.")
+    lead_minutes: int = Field(30, ge=10, le=240, description="An order is placed this long before delivery.")
     step_mw: float = Field(0.1, ge=0, description="Orders are multiples of this; 0 is continuous.")
     spread_eur_mwh: float = Field(10.0, ge=0, description="Orders settle at spot plus or minus this.")
     room_mwh_per_mw: float = Field(
@@ -111,12 +111,15 @@ class MarketConfig(Section):
         return name
 
     @model_validator(mode="after")
-    def _results_follow_gates(self) -> Self:
+    def _times_fit(self) -> Self:
         for name, rules in (("fcr", self.fcr), ("day_ahead", self.day_ahead)):
             if rules.gate.tzinfo or rules.results.tzinfo:
                 raise ValueError(f"{name}.gate and {name}.results are local times and take no offset")
             if rules.results < rules.gate:
                 raise ValueError(f"{name}.results must not be before {name}.gate")
+        offset = datetime(2024, 1, 1, tzinfo=ZoneInfo(self.timezone)).utcoffset()
+        if offset and offset.total_seconds() % self.step_s:
+            raise ValueError(f"days in {self.timezone} do not begin on a step; use step_minutes = 15")
         return self
 
     @property

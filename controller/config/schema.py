@@ -1,5 +1,6 @@
 """The whole config, and the presets that fill it."""
 
+import math
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -57,3 +58,27 @@ class Config(Section):
         if self.device.revert_seconds < 2 * self.control.tick_seconds:
             raise ValueError("device.revert_seconds must be at least twice control.tick_seconds")
         return self
+
+    @model_validator(mode="after")
+    def _horizon_covers_a_bid(self) -> Self:
+        market = self.market
+        # From the earliest bid to the end of the next day, which may have 25 hours.
+        needed_h = 50 - min(market.fcr.gate, market.day_ahead.gate).hour + math.ceil(market.lead_minutes / 60)
+        if self.planner.horizon_hours < needed_h:
+            raise ValueError(f"planner.horizon_hours must be at least {needed_h} for gates this early")
+        return self
+
+    @property
+    def warnings(self) -> list[str]:
+        """Settings that are valid, but probably not what was meant."""
+        fcr, day_ahead, rated_mw = self.market.fcr, self.market.day_ahead, self.battery.power_mw
+        too_small = {
+            "market.fcr.min_mw and market.fcr.step_mw": fcr.enabled
+            and rated_mw / fcr.power_ratio < max(fcr.min_mw, fcr.step_mw),
+            "market.day_ahead.step_mw": day_ahead.enabled and rated_mw < day_ahead.step_mw,
+        }
+        return [
+            f"{rated_mw:g} MW is too small for any bid; in a pool, lower {keys}"
+            for keys in too_small
+            if too_small[keys]
+        ]

@@ -16,13 +16,14 @@ from controller.config import Config
 from controller.core import modes
 from controller.core.alert import AlertState
 from controller.core.compliance import View, view_of
+from controller.core.derating import Derating
 from controller.core.dispatch import Dispatcher, scheduled_mw
 from controller.core.evidence import FAST_TICK_S, delivered_mwh, observation
 from controller.core.memory import Memory, Outage
 from controller.core.problems import build_problem
 from controller.core.readings import Doubt, Snapshot, Validator
 from controller.core.restoration import next_delivery_s, restoration_mw
-from controller.core.visits import Visitor
+from controller.core.visits import EndDetector, Visitor
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.choose import choose_policy
 from controller.margins.estimator import Estimator, Recalibration
@@ -71,6 +72,8 @@ class Core:
         self.snapshot = Snapshot(now_s=now_s, doubt=Doubt.NO_READING, detail="not read yet")
         self.last_command: Command | None = None
         self._dispatcher = Dispatcher(self.site)
+        self._derating = Derating(config.battery.power_mw)
+        self._ends = EndDetector(self.site)
         self._visitor = Visitor(self.site, self.policy.rule)
         self._doubted_s = -math.inf
         self._replan: str | None = "start"
@@ -84,18 +87,21 @@ class Core:
         """Take this tick's reading, or None if there is none. Returns a recalibration that has just ended."""
         before, seconds, self.now_s = self.snapshot, now_s - self.now_s, now_s
         sent = None if self.config.control.shadow else self.last_command
+        if not 0 <= seconds <= 2 * self.config.control.tick_seconds + RETRY_S:
+            # The clock has stepped or the process has slept, so nobody knows how much time has passed.
+            self._replan, seconds = "clock", 0.0
+            self.validator.forget()
         self.snapshot = snapshot = self.validator.check(now_s, reading, sent)
         if snapshot.doubt:
             self._doubted_s = now_s
-        if not 0 <= seconds <= 2 * self.config.control.tick_seconds + RETRY_S:
-            self._replan, seconds = "clock", 0.0
         if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
             self.alert.add(snapshot.frequency_hz, seconds)
-        seen = observation(self.site, snapshot, sent, self.estimator.state.last_s)
+        stalled = self._ends.reached(snapshot, sent.power_mw if sent else 0.0)
+        seen = observation(self.site, snapshot, sent, stalled, self.estimator.state.last_s)
         found = self._learn(seen) if seen else None
         if seconds:
             self._book(seconds, snapshot.flows_mwh if before.soc is not None else None)
-        visit = self._visitor.ended(now_s, seen.stalled if seen else 0, self.estimator.state.learned_s)
+        visit = self._visitor.ended(now_s, stalled, self.estimator.state.learned_s)
         if visit and sent:
             self.estimator.visit_ended(now_s, visit.confirmed)
         return found
@@ -104,7 +110,9 @@ class Core:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
         site, soc = self.site, self.estimated_soc
         delivery_s = next_delivery_s(site, self.now_s)
-        if not site.restores or delivery_s == self._restored_s or soc is None or not self._may_bid:
+        if not site.restores or delivery_s is None or delivery_s == self._restored_s:
+            return []
+        if soc is None or not self._may_bid:
             return []
         self._restored_s = delivery_s
         if self.desk.ledger.at(Product.INTRADAY, delivery_s) or self._in_outage(delivery_s):
@@ -116,7 +124,7 @@ class Core:
             delivery_s,
             soc=soc,
             margin=self.policy.margin,
-            available_mw=self._dispatcher.available_mw,
+            available_mw=self._derating.available_mw,
             plan=self.plan,
             rule=self.policy.rule,
         )
@@ -142,8 +150,8 @@ class Core:
         self.policy.observe(seen)
         if self.snapshot.soc_stepped:
             self._replan = "soc_step"
-        if self._dispatcher.note_derating(self.snapshot):
-            self._replan = "limits"
+        if self._derating.note(self.snapshot, seen.soc):
+            self._overtake("limits")
         return found
 
     def _book(self, seconds: float, flows_mwh: tuple[float, float] | None) -> None:
@@ -190,7 +198,7 @@ class Core:
             prices=self.prices,
             policy=self.policy,
             last_plan=self.plan,
-            available_mw=self._dispatcher.available_mw,
+            available_mw=self._derating.available_mw,
             outages=self.memory.outages,
             may_bid=self._may_bid,
         )
@@ -226,9 +234,6 @@ class Core:
         for bid in awarded:
             if bid.product is not Product.INTRADAY or bid.status != "awarded":
                 self._overtake("award")
-            if self.plan and bid.product is Product.DAY_AHEAD and bid.status != "awarded":
-                # The trades that would have led to a visit are broken.
-                self.plan = self.plan.without_visits_from(bid.start_s)
 
     def pause(self, paused: bool = True) -> None:
         self.memory.paused = paused
@@ -294,7 +299,8 @@ class Core:
 
     @property
     def _may_bid(self) -> bool:
-        return self.mode.bids and not self.memory.paused and self.bidding_held is None
+        allowed = self.mode.bids and not self.memory.paused and self.bidding_held is None
+        return allowed and self._derating.fit_to_bid
 
     def _in_outage(self, instant_s: float) -> bool:
         return any(outage.start_s <= instant_s < outage.end_s for outage in self.memory.outages)

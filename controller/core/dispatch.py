@@ -33,22 +33,6 @@ class Dispatcher:
         self._battery, self._control = site.battery, site.config.control
         self._droop = site.config.market.fcr.droop
         self.scheduled_mw = 0.0
-        self._lasting_charge_mw = self._lasting_discharge_mw = site.battery.power_mw
-
-    @property
-    def available_mw(self) -> float:
-        """The power that plans and bids may count on."""
-        return min(self._lasting_charge_mw, self._lasting_discharge_mw)
-
-    def note_derating(self, snapshot: Snapshot) -> bool:
-        """Returns whether the available power has changed by enough to plan again."""
-        before_mw, (charge_mw, discharge_mw) = self.available_mw, self.limits_mw(snapshot)
-        # A low limit toward the nearer end may just mean that the end is near. Any other may last.
-        if snapshot.soc is not None and snapshot.soc < 0.6:
-            self._lasting_charge_mw = charge_mw
-        if snapshot.soc is not None and snapshot.soc > 0.4:
-            self._lasting_discharge_mw = discharge_mw
-        return abs(self.available_mw - before_mw) > 0.05 * self._battery.power_mw
 
     def limits_mw(self, snapshot: Snapshot) -> tuple[float, float]:
         """To charge and to discharge: the BMS's live limits where it gives them, and never above the rating."""

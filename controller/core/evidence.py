@@ -1,7 +1,6 @@
 """Turn a snapshot into what the margins learn from and what the accounts book."""
 
 from controller.core.readings import Snapshot
-from controller.core.visits import stalled_end
 from controller.margins.policy import Observation
 from controller.planning.site import Site
 from controller.times import HOUR_S
@@ -13,7 +12,7 @@ MOST_LOAD = 1.5
 
 
 def observation(
-    site: Site, snapshot: Snapshot, sent: Command | None, last_s: float | None
+    site: Site, snapshot: Snapshot, sent: Command | None, stalled: int, last_s: float | None
 ) -> Observation | None:
     """None while the SOC is unknown. `last_s` is the time of the last observation."""
     if snapshot.soc is None:
@@ -32,7 +31,8 @@ def observation(
         discharged_mwh=discharged_mwh,
         load=min(throughput_mw / site.battery.power_mw, MOST_LOAD),
         metered=snapshot.flows_mwh is not None,
-        stalled=stalled_end(site, snapshot, sent.power_mw if sent else 0.0),
+        stalled=stalled,
+        resolution=snapshot.soc_resolution,
     )
 
 

@@ -1,6 +1,7 @@
 """Put what the core knows into a problem for the planner."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,13 @@ def build_problem(
         )
 
     energy, fcr = market(Product.DAY_AHEAD, energy_mw), market(Product.FCR, fcr_mw)
+    if site.restores and not site.config.market.day_ahead.enabled:
+        # Restoration alone moves the energy. The plan may count on it, at one flat price so that it cannot speculate.
+        reachable = starts_s >= now_s + 60 * site.config.market.intraday.lead_minutes + site.step_s
+        energy = replace(energy, open=reachable, price=np.full(site.steps, energy.price.mean()))
+    visits = last_plan.visits_from(start_s, site.steps) if last_plan else np.zeros(site.steps, np.int8)
+    for broken in desk.broken(now_s):
+        visits[(starts_s > broken.start_s) & (starts_s <= broken.end_s)] = 0
     available = np.full(site.steps, available_mw)
     for outage in outages:
         available[(starts_s < outage.end_s) & (starts_s + site.step_s > outage.start_s)] = 0
@@ -70,9 +78,7 @@ def build_problem(
         available_mw=available,
         soc_drift=policy.soc_drift(outlook),
         tube=policy.tube(outlook),
-        last_visits=last_plan.visits_from(start_s, site.steps)
-        if last_plan
-        else np.zeros(site.steps, np.int8),
+        last_visits=visits,
     )
 
 

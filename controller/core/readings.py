@@ -9,6 +9,9 @@ from controller.times import HOUR_S
 from drivers.contract import Command, Reading
 
 STEP_CONFIRM_S = 2.0
+DENSE_S = 15
+THAW_S = 3600
+"""A stuck SOC stops the power that could move it. After this long, another 1 % may flow to find out."""
 FROZEN_SOC = 0.03
 """The SOC register has to move before this much energy has flowed."""
 LEAK_PER_HOUR = 0.01
@@ -43,6 +46,8 @@ class Snapshot:
     flows_mwh: tuple[float, float] | None = None
     """Charged and discharged since the last snapshot that had an SOC, if known."""
     soc_stepped: bool = False
+    soc_resolution: float | None = None
+    """The smallest change that the register has shown."""
 
 
 class Validator:
@@ -51,12 +56,17 @@ class Validator:
         self._droop = config.market.fcr.droop
         self._last: tuple[float, Reading] | None = None
         self._soc = 0.0
+        self._resolution: float | None = None
         self._odd: tuple[float, bool] | None = None
         self._heartbeat: tuple[float, int | None] | None = None
         self._unmoved_soc = 0.0
         self._astray_s: float | None = None
         self._distrust: tuple[float, str] | None = None
         self.ignored_samples = 0
+
+    def forget(self) -> None:
+        """The next reading cannot be compared with the last."""
+        self._last = self._odd = None
 
     def check(self, now_s: float, reading: Reading | None, sent: Command | None) -> Snapshot:
         """`sent` is the command in force on the device, if that is ours."""
@@ -80,6 +90,8 @@ class Validator:
             unmoved = self._unmoved_soc + self._battery.soc_change(*flows_mwh)
             leak = LEAK_PER_HOUR * (now_s - self._last[0]) / HOUR_S
             self._unmoved_soc = math.copysign(max(abs(unmoved) - leak, 0), unmoved)
+        if self._last and (change := abs(soc - (self._last[1].soc or 0.0))):
+            self._resolution = min(change, self._resolution or 1.0)
         self._last = now_s, reading
         return Snapshot(
             now_s=now_s,
@@ -92,6 +104,7 @@ class Validator:
             ready=reading.ready,
             flows_mwh=flows_mwh,
             soc_stepped=stepped,
+            soc_resolution=self._resolution,
         )
 
     def _invalid(self, reading: Reading) -> str:
@@ -116,6 +129,9 @@ class Validator:
             return "the device's heartbeat has stopped"
         if self._last is None or reading.soc != self._last[1].soc:
             self._unmoved_soc = 0.0
+        elif abs(self._unmoved_soc) > FROZEN_SOC and now_s - self._last[0] >= THAW_S:
+            self._unmoved_soc = math.copysign(FROZEN_SOC - 0.01, self._unmoved_soc)
+            self._last = now_s, reading
         # Near an end the register may rest at 0 or 100 % while energy still flows.
         stuck = abs(self._unmoved_soc) > FROZEN_SOC and END_SOC < self._soc < 1 - END_SOC
         return "the SOC does not move although power flows" if stuck else ""
@@ -147,25 +163,29 @@ class Validator:
         shares = (-1.0, 1.0) if frequency_hz is None else (0.0, self._droop.share(frequency_hz))
         lowest_mw, highest_mw = (sent.power_mw + droop_mw * share for share in sorted(shares))
         soc = reading.soc or 0.0
-        if reading.discharge_limit_mw is not None or soc < END_SOC:
-            lowest_mw = min(lowest_mw, reading.discharge_limit_mw or 0.0)
-        if reading.charge_limit_mw is not None or soc > 1 - END_SOC:
-            highest_mw = max(highest_mw, -(reading.charge_limit_mw or 0.0))
+        # Some devices give only ratings as limits, so near an end any power down to zero will do.
+        charge_mw = 0.0 if soc > 1 - END_SOC else reading.charge_limit_mw
+        discharge_mw = 0.0 if soc < END_SOC else reading.discharge_limit_mw
+        lowest_mw = lowest_mw if discharge_mw is None else min(lowest_mw, discharge_mw)
+        highest_mw = highest_mw if charge_mw is None else max(highest_mw, -charge_mw)
         tolerance_mw = 0.03 * self._battery.power_mw + 0.05 * droop_mw
         return lowest_mw - tolerance_mw <= (reading.power_mw or 0.0) <= highest_mw + tolerance_mw
 
     def _flows_mwh(self, now_s: float, reading: Reading, power_mw: float) -> tuple[float, float] | None:
         if self._last is None or now_s < self._last[0]:
             return None
-        hours, last = (now_s - self._last[0]) / HOUR_S, self._last[1]
+        seconds, last = now_s - self._last[0], self._last[1]
+        hours = seconds / HOUR_S
+        by_power_mwh = max(-power_mw, 0) * hours, max(power_mw, 0) * hours
+        # Counters may move in lumps, or only once a minute. They serve where power samples are too far apart.
+        if seconds <= DENSE_S:
+            return by_power_mwh
         counters = (last.charged_mwh, reading.charged_mwh), (last.discharged_mwh, reading.discharged_mwh)
         counted = [after - before for before, after in counters if before is not None and after is not None]
-        most_mwh = 1.5 * self._battery.power_mw * hours + 0.01 * self._battery.energy_mwh
+        most_mwh = 1.5 * self._battery.power_mw * (hours + 1 / 60)
         if len(counted) == 2 and all(0 <= energy_mwh <= most_mwh for energy_mwh in counted):
             return counted[0], counted[1]
-        if hours * HOUR_S > 2 * self._control.tick_seconds + self._control.doubt_seconds:
-            return None
-        return max(-power_mw, 0) * hours, max(power_mw, 0) * hours
+        return by_power_mwh if seconds <= 2 * self._control.tick_seconds else None
 
     def _track_soc(self, now_s: float, soc: float, flows_mwh: tuple[float, float] | None) -> bool:
         """Ignore a sample that power cannot explain until it has lasted. Returns whether the SOC stepped."""

@@ -12,14 +12,17 @@ from controller.market.ledger import Ledger
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 from controller.planning.site import Site
 
+GRACE_S = 120
 LOOK_AHEAD_HOURS = 1.5
 """Long enough to mend a deviation before it matters, short enough to let most of it cancel by itself."""
 
 
-def next_delivery_s(site: Site, now_s: float) -> int:
-    """The first step that the lead time allows, with a minute of grace as a tick comes just after the quarter."""
-    earliest_s = now_s + 60 * (site.config.market.intraday.lead_minutes - 1)
-    return math.ceil(earliest_s / site.step_s) * site.step_s
+def next_delivery_s(site: Site, now_s: float) -> int | None:
+    """The step whose lead time has just begun. A moment that is missed is left to the next order."""
+    lead_s = 60 * site.config.market.intraday.lead_minutes
+    delivery_s = int(now_s + lead_s) // site.step_s * site.step_s
+    late_s = now_s + lead_s - delivery_s
+    return delivery_s if late_s < max(GRACE_S, site.config.control.tick_seconds) else None
 
 
 def restoration_mw(

@@ -1,5 +1,6 @@
 """Carry out a planned visit to full or empty, and tell when the device confirms one."""
 
+import math
 from dataclasses import dataclass
 
 from controller.core.readings import Snapshot
@@ -16,20 +17,40 @@ MOST_UNTRADED_SOC = 0.15
 RETURN_HOURS = 2
 
 
-def stalled_end(site: Site, snapshot: Snapshot, sent_mw: float) -> int:
-    """HIGH or LOW if the device takes no more power at that end, else 0."""
-    if snapshot.soc is None or snapshot.power_mw is None or END_SOC < snapshot.soc < 1 - END_SOC:
-        return 0
-    if snapshot.ready is False or snapshot.remote is False:
-        return 0
-    side = HIGH if snapshot.soc > 0.5 else LOW
-    toward_mw, away_mw = (snapshot.charge_limit_mw, snapshot.discharge_limit_mw)[::side]
-    trickle_mw = 0.01 * site.battery.power_mw
-    if toward_mw is not None and toward_mw <= trickle_mw:
+class EndDetector:
+    """Tells when the device takes no more power at full or empty. One sample could be a lag or a glitch."""
+
+    def __init__(self, site: Site) -> None:
+        control = site.config.control
+        self._trickle_mw = 0.01 * site.battery.power_mw
+        self._lasting_s = control.doubt_seconds if control.tick_seconds < control.doubt_seconds else 0
+        self._first_s = self._last_s = -math.inf
+
+    def reached(self, snapshot: Snapshot, sent_mw: float) -> int:
+        """HIGH, LOW or 0."""
+        soc, power_mw, now_s = snapshot.soc, snapshot.power_mw, snapshot.now_s
+        side = HIGH if soc is not None and soc > 0.5 else LOW
+        unable = snapshot.ready is False or snapshot.remote is False
+        if (
+            soc is None
+            or power_mw is None
+            or unable
+            or END_SOC < soc < 1 - END_SOC
+            or -side * power_mw > self._trickle_mw
+        ):
+            self._last_s = -math.inf
+            return 0
+        toward_mw, away_mw = (snapshot.charge_limit_mw, snapshot.discharge_limit_mw)[::side]
+        blocked = toward_mw is not None and toward_mw <= self._trickle_mw
+        refused = -side * sent_mw >= 4 * self._trickle_mw and abs(power_mw) <= self._trickle_mw
         # Both limits at zero is a BMS that has tripped, and not one that is full.
-        return side if away_mw is None or away_mw > trickle_mw else 0
-    pushed = -side * sent_mw >= 4 * trickle_mw
-    return side if toward_mw is None and pushed and abs(snapshot.power_mw) <= trickle_mw else 0
+        tripped = away_mw is not None and away_mw <= self._trickle_mw
+        if tripped or not (blocked or refused):
+            return 0
+        if not 0 <= now_s - self._last_s < self._lasting_s:
+            self._first_s = now_s
+        self._last_s = now_s
+        return side if now_s - self._first_s >= self._lasting_s else 0
 
 
 @dataclass

@@ -50,6 +50,6 @@ async def open_daemon(
         stack.push_async_callback(solver.close)
         stack.push_async_callback(planning.job.cancel)
         stack.push_async_callback(device.close)
-        for warning in device.driver.capabilities.warnings:
+        for warning in (*config.warnings, *device.driver.capabilities.warnings):
             log.warning("%s", warning)
         yield daemon

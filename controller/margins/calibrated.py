@@ -40,7 +40,7 @@ class Calibrated:
 
     @property
     def centre(self) -> float:
-        return self._estimator.error
+        return max(-self._cap, min(self._cap, self._estimator.error))
 
     def observe(self, seen: Observation) -> None:
         """The core feeds the estimator, under every policy."""
@@ -58,7 +58,7 @@ class Calibrated:
         usual = np.full_like(AGE_HOURS, np.median(outlook.load))
         widths, beyond = self._unvisited(outlook, usual)
         fresh, age_h = self._fresh(usual), np.cumsum(AGE_HOURS)
-        residual = min(float(np.interp(24, age_h, fresh)), float(widths[-1]))
+        residual = min(float(np.interp(24, age_h, fresh)) + self._stray, float(widths[-1]))
 
         # The tube left at the horizon is priced so that a visit halfway there earns what it is worth beyond it.
         halfway = len(outlook.load) // 2
@@ -81,6 +81,11 @@ class Calibrated:
             cost_eur=cost_eur * (not waiting),
         )
 
+    @property
+    def _stray(self) -> float:
+        """Between two plans the reading strays from its forecast by about this much, so plans keep it free too."""
+        return math.sqrt(self._estimator.state.baseline.scatter)
+
     def _unvisited(self, outlook: Outlook, usual_load: Floats) -> tuple[Floats, Floats]:
         """The tube with no visit: at each point of the horizon, and after each of AGE_HOURS beyond it."""
         estimator, step_h, steps = self._estimator, self._site.step_h, len(outlook.load)
@@ -93,7 +98,7 @@ class Calibrated:
             np.append(loads, usual_load), np.append(hours, AGE_HOURS), estimator.extra_variance
         )
         widths = np.interp(np.arange(steps + 1), [0, *ends], [estimator.width, *ahead[: len(ends)]])
-        return np.maximum.accumulate(widths).clip(max=self._cap), ahead[len(ends) :]
+        return np.maximum.accumulate(widths + self._stray).clip(max=self._cap), ahead[len(ends) :]
 
     def _fresh(self, usual_load: Floats) -> Floats:
         """The tube at each of AGE_HOURS after a visit, the way back from which is half a cycle."""

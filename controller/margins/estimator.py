@@ -20,6 +20,8 @@ JUMP_SD = 0.001
 SIGNIFICANT_SD = 3.5
 UNSEEN_LOAD = 0.3
 """Assumed for time that was not metered: three times that of FCR."""
+LONGEST_GAP_HOURS = 500
+"""That already takes the tube to its cap. A wrong clock could claim decades."""
 BUSY_LOAD = 0.2
 """Above this the battery is passing through an excursion, and not just resting in one."""
 SETTLING_HOURS = 1.5
@@ -96,6 +98,8 @@ class Estimator:
         """`centre` and `margin` are the tube of the policy in force."""
         state = self.state
         last_soc, state.last_soc, state.last_s = state.last_soc, seen.soc, seen.now_s
+        if seen.resolution:
+            state.resolution = min(seen.resolution, state.resolution or 1.0)
         found = None
         if last_soc is None or not seen.metered:
             self._lose_track(seen.hours)
@@ -151,21 +155,20 @@ class Estimator:
         return lowest <= self._battery.knee_low or highest >= self._battery.knee_high
 
     def _lose_track(self, hours: float) -> None:
-        """The BMS may have recalibrated unseen, so the error may be anything from what it was to zero."""
-        if hours > 0:
-            error = self.error
-            doubt = min(1.0, hours)
-            self.state.belief.exposure.add(UNSEEN_LOAD, hours)
-            self.belief.shift(error - self.belief.error - doubt * error / 2, (doubt * error / 2) ** 2)
-            self.state.excursion = None
-            self._refresh()
+        """The BMS may have drifted on or not, and may have recalibrated. So doubt grows, and no drift is assumed."""
+        hours = min(hours, LONGEST_GAP_HOURS)
+        error = self.error
+        self.state.belief.exposure.add(UNSEEN_LOAD, hours)
+        mended = min(1.0, hours) * error / 2
+        drift = self.belief.drift(UNSEEN_LOAD * hours, hours)
+        self.belief.shift(error - self.belief.error - mended, mended**2 + (drift / 2) ** 2)
+        self.state.excursion = None
+        self._refresh()
 
     def _follow(self, seen: Observation, last_soc: float, centre: float, margin: float) -> None:
         state, battery = self.state, self._battery
         moved = seen.charged_mwh / battery.energy_mwh, seen.discharged_mwh / battery.energy_mwh, seen.hours
         unexplained = seen.soc - last_soc - battery.soc_change(seen.charged_mwh, seen.discharged_mwh)
-        if change := abs(seen.soc - last_soc):
-            state.resolution = min(change, state.resolution or 1.0)
         jump = unexplained - state.baseline.predict(*moved)
         if state.excursion is None and (self._near_knee(seen.soc) or self._near_knee(last_soc)):
             state.excursion = Excursion(centre=centre, margin=margin, side=HIGH if seen.soc > 0.5 else LOW)

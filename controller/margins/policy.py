@@ -27,6 +27,8 @@ class Observation:
     """False if the energy since the last reading is not known. The three fields above then mean nothing."""
     stalled: int = 0
     """HIGH or LOW if the device takes no more power at that end."""
+    resolution: float | None = None
+    """Of the SOC register, as far as it is known."""
 
 
 @dataclass(frozen=True, kw_only=True)

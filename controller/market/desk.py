@@ -57,6 +57,16 @@ class Desk:
         auctions = [*self._auctions(tomorrow), *self._auctions(tomorrow + timedelta(1))]
         return sorted((a for a in auctions if a.gate_s > now_s), key=lambda auction: auction.gate_s)
 
+    def broken(self, now_s: float) -> list[Auction]:
+        """Day-ahead auctions that gave us less than was planned, so that a trip to a knee lacks its trades."""
+        days = {
+            self.calendar.day_of(bid.start_s)
+            for bid in self.ledger.short.values()
+            if bid.end_s > now_s - DAY_S
+        }
+        missed = [auction for auction in self.missed(now_s) if auction.product is Product.DAY_AHEAD]
+        return missed + [self.calendar.auction(Product.DAY_AHEAD, day) for day in days]
+
     def next_auction(self, now_s: float) -> Auction | None:
         return next(iter(self.coming(now_s)), None)
 

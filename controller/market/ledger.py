@@ -67,6 +67,8 @@ class Ledger:
     def __init__(self, bids: Iterable[Bid] = ()) -> None:
         self.bids: dict[str, Bid] = {}
         self.pending: dict[str, Bid] = {}
+        self.short: dict[str, Bid] = {}
+        """Day-ahead bids that were not awarded in full."""
         self._by_quarter: dict[Product, dict[int, Bid]] = {product: {} for product in Product}
         self.record(sorted(bids, key=lambda bid: bid.start_s))
 
@@ -76,6 +78,8 @@ class Ledger:
             self.bids[key] = self.pending[key] = bid
             if bid.awarded_mw is not None:
                 del self.pending[key]
+            if bid.product is Product.DAY_AHEAD and bid.position_mw != bid.power_mw:
+                self.short[key] = bid
             self._by_quarter[bid.product] |= dict.fromkeys(range(bid.start_s, bid.end_s, QUARTER_S), bid)
         while len(self.bids) > KEEP_BIDS:
             self.remove(next(iter(self.bids.values())))
@@ -83,6 +87,7 @@ class Ledger:
     def remove(self, bid: Bid) -> None:
         self.bids.pop(bid.id, None)
         self.pending.pop(bid.id, None)
+        self.short.pop(bid.id, None)
         for quarter_s in range(bid.start_s, bid.end_s, QUARTER_S):
             self._by_quarter[bid.product].pop(quarter_s, None)
 

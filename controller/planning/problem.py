@@ -3,8 +3,7 @@
 A horizon has N steps and N + 1 points. Step t runs from point t to point t + 1.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -136,10 +135,6 @@ class Plan:
         return (
             int(instant_s - self.start_s) // self.step_s if self.start_s <= instant_s < self.end_s else None
         )
-
-    def without_visits_from(self, instant_s: int) -> Self:
-        earlier = self.start_s + self.step_s * np.arange(len(self.visits)) < instant_s
-        return replace(self, visits=self.visits * earlier)
 
     def visits_from(self, start_s: int, steps: int) -> Visits:
         """The visits, moved onto a later horizon."""

@@ -86,7 +86,7 @@ def test_nothing_is_bid_while_paused_or_held(top, hold):
 
 
 def test_a_derated_battery_bids_less(top):
-    top.tick(charge_limit_mw=5.0, discharge_limit_mw=10.0)
+    top.tick(61, charge_limit_mw=5.0, discharge_limit_mw=10.0)
     assert {bid.power_mw for bid in top.plan()} == {4}
 
 
@@ -94,3 +94,37 @@ def test_the_long_day_has_a_five_hour_block():
     top = BenchTop(start_s=at("2024-10-26T07:00+02:00"), market__day_ahead__enabled=False)
     top.tick()
     assert [(bid.end_s - bid.start_s) / HOUR for bid in top.plan()] == [5, 4, 4, 4, 4, 4]
+
+
+@pytest.mark.parametrize("seconds", [1, 600])
+def test_bids_wait_out_a_limit_that_falls_to_zero_and_comes_back(top, seconds):
+    top.tick(seconds, soc=0.5, charge_limit_mw=0.0, discharge_limit_mw=0.0)
+    assert top.plan() == []
+    top.soc = 0.39  # Below where a low discharge limit would count.
+    top.tick(5, charge_limit_mw=10.0, discharge_limit_mw=10.0)
+    assert top.core.problem().available_mw.min() == 10
+    assert top.plan()
+
+
+def test_a_rejected_cycle_takes_its_visit_with_it():
+    top = BenchTop(start_s=MIDNIGHT + 7 * HOUR, margin__policy="calibrated", planner__horizon_hours=48)
+    top.tick()
+    top.plan()
+    top.jump_to(MIDNIGHT + 11 * HOUR)
+    bids = top.plan()
+    tomorrow = slice(13 * 4, 37 * 4)
+    answer = top.solve()
+    assert answer[1].visits[tomorrow].any()
+    top.core.take_awards(top.core.desk.ledger.review([Award(bid.id, 0) for bid in bids]))
+    top.core.adopt(*answer)
+    top.plan()
+    assert not top.core.plan.visits[tomorrow].any()
+
+
+def test_with_fcr_alone_the_plan_counts_on_restoration():
+    top = BenchTop(
+        start_s=MIDNIGHT + 7 * HOUR, market__day_ahead__enabled=False, prices__fcr_source="constant"
+    )
+    top.soc = 0.1
+    top.tick()
+    assert [bid.power_mw for bid in top.plan()] == [8] * 6

@@ -47,3 +47,10 @@ def test_alert_state_begins_with_a_lasting_deviation_and_excuses_two_hours_more(
     assert (alert.active, alert.excused) == (False, True)
     alert.add(50.0, 1)
     assert not alert.excused
+
+
+def test_orders_go_out_at_their_lead_time_and_no_earlier():
+    top = BenchTop(fcr_mw=8)
+    top.soc = 0.1
+    leads_s = [order.start_s - top.now_s for _ in range(1000) if top.tick() for order in top.core.restore()]
+    assert leads_s == [1800, 1800]
