@@ -67,7 +67,8 @@ build_release() {
     "$python" -m venv "$release"
     "$release/bin/pip" install --quiet --disable-pip-version-check \
         --constraint "$work/deploy/constraints.txt" "${wheel:-$work}" || fail "pip failed; nothing has changed"
-    "$release/bin/truesoc" demo --hours 1 --speed 0 --json >/dev/null 2>"$work/demo.log" ||
+    # On a port of its own, or Prometheus might take the demo for the site.
+    "$release/bin/truesoc" demo --hours 1 --speed 0 --set http.listen=127.0.0.1:0 >"$work/demo.log" 2>&1 ||
         fail "the new version fails its demo; nothing has changed: $(tail -n 5 "$work/demo.log")"
     mv "$work/docs" "$release/docs"
     mv "$work/deploy" "$release/deploy.part"
