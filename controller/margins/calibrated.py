@@ -65,12 +65,15 @@ class Calibrated:
         economics = Economics.of(site, outlook)
         visited = np.interp(age_h + halfway * site.step_h, age_h, fresh)
         worth_eur = economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited)
-        if estimator.state.learned_s is None or widths[-1] >= NEAR_CAP * self._cap:
-            worth_eur = max(worth_eur, URGENCY * economics.visit_eur)
         # As far as a binding step keeps its margin, the same gain comes a day or two later.
         hedge = self._hedge()
         cost_eur = hedge * outlook.binding * economics.slope_eur_h(estimator.width) * site.step_h
         cost_eur[-1] += worth_eur / max(float(widths[halfway]) - residual, 1e-3)
+
+        if estimator.state.learned_s is None or widths[halfway] >= NEAR_CAP * self._cap:
+            # Charged where this plan's bids end, or each new plan could put the visit off by another day.
+            last = max(int(outlook.binding.sum()) - 1, 0)
+            cost_eur[last] += URGENCY * economics.visit_eur / max(float(widths[last]) - residual, 1e-3)
 
         waiting = self._backing_off()
         return Tube(
