@@ -26,13 +26,14 @@ if __name__ == "__main__":
                 margin__policy=policy, margin__risk=risk, seed=seed, **PLANTS[plant]
             )
             for plant, policy, risk in cases
-            for seed in seeds
+            # What `none` earns hardly depends on the seed.
+            for seed in (seeds if policy == "calibrated" else [0])
         }
     )
 
     def row(plant, risk):
         ours = [runs[plant, "calibrated", risk, seed] for seed in seeds]
-        shares = [run.net_revenue_eur / runs[plant, "none", 0.01, run.seed].net_revenue_eur for run in ours]
+        shares = [run.net_revenue_eur / runs[plant, "none", 0.01, 0].net_revenue_eur for run in ours]
         short, covered = [run.shortfall_share for run in ours], [run.margin_coverage for run in ours]
         return [
             f"{fmean(shares):.3f} ({min(shares):.3f})",

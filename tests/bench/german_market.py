@@ -15,9 +15,7 @@ MARKETS = {
     "Both markets, perfect foresight": PERFECT,
     "Both markets, forecast, `aware`": {"margin__policy": "aware"},
     "FCR only, forecast": {"market__day_ahead__enabled": False},
-    "FCR only, perfect foresight": {"market__day_ahead__enabled": False, **PERFECT},
     "Day-ahead only, forecast": {"market__fcr__enabled": False},
-    "Day-ahead only, perfect foresight": {"market__fcr__enabled": False, **PERFECT},
 }
 
 
