@@ -38,9 +38,9 @@ async def test_a_restart_keeps_bids_awards_plan_history_and_what_was_learned(tmp
 
 
 async def test_a_restart_in_the_middle_of_a_recalibration_keeps_its_jump(tmp_path):
-    async with open_site(tmp_path, bids=[], device=LONG_TICKS) as site:
+    async with open_site(tmp_path, bids=[], device=LONG_TICKS, control__tick_seconds=10) as site:
         site.plant.true_soc, site.plant.error = 0.03, -0.08
-        await site.until(lambda: site.core.estimator.error > 0.02, 150, within=20)
+        await site.until(lambda: site.core.estimator.error > 0.02, 75, within=40)
         error = site.core.estimator.error
         await site.start()
         await site.tick()

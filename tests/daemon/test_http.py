@@ -91,10 +91,11 @@ def names_in(tree):
 async def test_a_recalibration_is_audited_and_every_metric_and_field_is_in_order(tmp_path):
     terms = {"limit_price": 0, "gate_s": 0, "results_s": 0, "power_mw": -6, "awarded_mw": -6}
     charge = Bid(product=Product.DAY_AHEAD, start_s=START_S, end_s=START_S + 3600, **terms)
-    async with open_site(tmp_path, bids=[charge], market__intraday__enabled=False, device=LONG_TICKS) as site:
+    keys = {"market__intraday__enabled": False, "control__tick_seconds": 10}
+    async with open_site(tmp_path, bids=[charge], device=LONG_TICKS, **keys) as site:
         site.plant.error = 0.08
-        await site.until(lambda: site.core.estimator.state.last_recalibration, 150)
-        await site.start(market__intraday__enabled=False)
+        await site.until(lambda: site.core.estimator.state.last_recalibration, 75)
+        await site.start(**keys)
         await site.tick()
         text = await site.get("metrics")
         answers = [await site.get(f"api/{name}") for name in ("status", "plan", "bids", "history")]

@@ -99,7 +99,7 @@ async def test_an_award_during_a_solve_keeps_that_plan_from_bidding(tmp_path):
             solver.plan = solve
             await site.award(bid, 0)
             # Another reason to plan again must not hide the first.
-            site.emulator.inject("derated", value=0.9)
+            site.clock.now_s += 120
             await site.daemon.observe()
             return await solve(problem)
 
