@@ -9,8 +9,6 @@ from controller.backtest.run import run_backtest
 from controller.backtest.scenario import Scenario
 from tests.support import DATA, make_config
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 
 def data(name):
     if not (DATA / name).exists():

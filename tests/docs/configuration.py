@@ -12,7 +12,11 @@ def page():
     de, paper = (load_config(None, {"preset": preset}, environ={}) for preset in ("de", "paper"))
     lines = []
     for section, fields in sections():
-        lines += [f"\n### {f'`[{section}]`' if section else 'Top level'}\n", "| Key | Default | Meaning |", "|---|---|---|"]
+        lines += [
+            f"\n### {f'`[{section}]`' if section else 'Top level'}\n",
+            "| Key | Default | Meaning |",
+            "|---|---|---|",
+        ]
         for key, field in fields:
             default, other = toml_value(de, key), toml_value(paper, key)
             shown = f"`{default}`" if default else "unset"

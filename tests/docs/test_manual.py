@@ -43,7 +43,9 @@ def test_the_readme_lists_every_page():
 def test_the_symbol_table_names_real_parts_of_the_model():
     config = make_config("paper")
     model = build_model(Site.of(config), build_planner(config).rule)
-    table = (ROOT / "docs" / "method.md").read_text().partition("## From symbol to code")[2].partition("\n## ")[0]
+    table = (
+        (ROOT / "docs" / "method.md").read_text().partition("## From symbol to code")[2].partition("\n## ")[0]
+    )
     names = re.findall(r"`model\.(\w+)`", table)
     assert len(names) > 20
     assert [name for name in names if model.component(name) is None] == []
