@@ -10,3 +10,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("truesoc")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes make unreadable ids, and a gzip's holds the time, on which parallel workers then disagree."""
+    return argname if isinstance(val, bytes) else None
