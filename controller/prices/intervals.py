@@ -124,7 +124,10 @@ def _checked_ends(rows: Rows, ends_s: Ints, notes: Notes) -> Ints:
     wrong = (ends_s <= starts_s) | np.append(ends_s[:-1] > next_s[:-1], False)
     # At a clock change, exports miss the end by whole hours. The next start shows where it is.
     slipped = wrong & ((ends_s - next_s) % HOUR_S == 0) & (next_s - starts_s <= HOUR_S)
-    if slipped.sum() > 2 + len(starts_s) // 100:
+    repeated_rows = HOUR_S // (
+        _commonest(np.diff(starts_s)) or HOUR_S
+    )  # Each end in the repeated hour can slip.
+    if slipped.sum() > 1 + max(repeated_rows, 1) + len(starts_s) // 100:
         slipped[:] = False
     ends_s = np.where(slipped, next_s, ends_s)
     if (wrong & ~slipped).any():

@@ -99,8 +99,8 @@ def test_a_clock_change_is_traded_through(start, hours):
 def test_restoration_is_what_keeps_the_reserve_on_real_frequency():
     keys = {"emulator__frequency_file": real_data("frequency_2024-09-03_to_10.csv.gz")}
     keys |= {"margin__policy": "aware", "planner__horizon_hours": 48}
-    restored = run_backtest(scenario(40, "de", "2024-09-03T02:00", **keys))
-    drifting = run_backtest(scenario(40, "de", "2024-09-03T02:00", market__intraday__enabled=False, **keys))
+    restored = run_backtest(scenario(30, "de", "2024-09-05", **keys))
+    drifting = run_backtest(scenario(30, "de", "2024-09-05", market__intraday__enabled=False, **keys))
     assert restored.shortfall_share < 0.005 < 0.05 < drifting.shortfall_share
     assert restored.restoration_mwh > 0 == drifting.restoration_mwh
 

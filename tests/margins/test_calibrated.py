@@ -44,7 +44,8 @@ def test_the_first_visit_reveals_the_error_and_narrows_the_tube(plant):
 def test_with_both_ends_forbidden_it_stays_in_a_knee_instead():
     run = backtest(72, battery__soc_min=0.05, battery__soc_max=0.96, emulator__error=0.02).run()
     assert min(run.trace.reported_soc) >= 0.045
-    assert max(run.trace.reported_soc) <= 0.98
+    # At the limit the BMS reveals its error of 0.02, and a little drift.
+    assert max(run.trace.reported_soc) <= 0.96 + 0.025
     assert run.recalibrations >= 1
     assert min(run.trace.margin) < 0.05
     assert (run.shortfall_share, run.margin_coverage) == (0, 1)

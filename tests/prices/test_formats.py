@@ -179,11 +179,12 @@ def test_a_time_without_offset_follows_the_market_unless_the_file_says_otherwise
     assert rows(parse(PLAIN.replace("time", "MTU (CET/CEST)"), preset="paper").series) == CLEAN
 
 
+@pytest.mark.parametrize("start", ["2024-03-30T20:00Z", "2024-10-26T20:00Z", "2025-12-31T18:00Z"])
+@pytest.mark.parametrize("step_s", [900, 1800, 3600])
+@pytest.mark.parametrize("with_ends", [False, True])
+@settings(max_examples=8)
 @given(
-    start=st.sampled_from(["2024-03-30T20:00Z", "2024-10-26T20:00Z", "2025-12-31T18:00Z"]),
-    step_s=st.sampled_from([900, 1800, 3600]),
     spelling=st.sampled_from(["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S", "%b %d, %Y %I:%M %p", "%Y%m%dT%H%M%z"]),
-    with_ends=st.booleans(),
     mark=st.sampled_from(".,"),
     cents=st.lists(st.integers(-50000, 400000), min_size=30, max_size=30),
 )
