@@ -18,6 +18,8 @@ from controller.planning.site import Site
 GATE_BUDGET = 80
 """LPs for a plan that becomes bids."""
 HOURLY_BUDGET = 6
+REWARD = 4
+"""More LPs for each improvement in an ordinary hour: where there was one, there are often others."""
 WORTHWHILE_EUR_PER_MW = 0.02
 """Gains smaller than this, per MW of rating, are not looked for."""
 DOUBT_EUR_PER_MW = 8.0
@@ -58,6 +60,8 @@ class Search:
         if best is None:
             return None
         best = self._harvest(best)
+        if not self._rule.exclusive:
+            best = self._trim(best)
         if self._thorough and self._inputs.locked_out:
             best = self._prune(self._unfettered(best))
         moves = [self._add, self._reshape, self._replace]
@@ -79,7 +83,10 @@ class Search:
         if visits.tobytes() in self._tried:
             return None
         self._tried.add(visits.tobytes())
-        return self._linear.solve(visits, to_beat.objective_eur + 1e-4 if to_beat else -np.inf)
+        found = self._linear.solve(visits, to_beat.objective_eur + 1e-4 if to_beat else -np.inf)
+        if found and to_beat and not (self._thorough or self._rule.exclusive):
+            self._last_solve += REWARD
+        return found
 
     def _distance(self, soc: np.ndarray, visits: Visits | int) -> np.ndarray:
         """How far each point falls short of a visit. NaN where there is none."""
@@ -151,6 +158,17 @@ class Search:
             )
             visits[self._free & held & no_reserve & np.roll(no_reserve, 1)] = side
         return self._try(visits, best) or best
+
+    def _trim(self, best: Solution) -> Solution:
+        """Visits that suited the end of the last horizon go stale as it moves on. This is outside the budget."""
+        began = self._linear.solves
+        for edge in np.flatnonzero(self._inputs.new_block)[:-5:-1]:
+            tail = edge + np.flatnonzero(self._free[edge:])
+            binds = (best.soc_price_eur[tail] * best.visits[tail] < 0).any()
+            if binds and (base := self._try(_without(best.visits, tail))):
+                best = max(best, self._harvest(base), key=_objective)
+        self._last_solve += self._linear.solves - began
+        return best
 
     def _prune(self, best: Solution) -> Solution:
         """Drop each trip that does not pay."""

@@ -54,7 +54,7 @@ def row(name, states):
 
 
 if __name__ == "__main__":
-    compared = Compared(paper(hours=EVERY_HOURS * (int(sys.argv[1]) if sys.argv[1:] else 208))())
+    compared = Compared(paper(hours=EVERY_HOURS * (int(sys.argv[1]) if sys.argv[1:] else 200))())
     compared.run()
     table(
         [
