@@ -11,6 +11,8 @@ LEAST_FACTOR = 1e-3
 class Aware(Adaptive):
     def __init__(self, site: Site, state: AdaptiveState) -> None:
         super().__init__(site, state)
+        # The plan sees the SOC once a step, and its bids count on the margin that it foresees.
+        self._period_s = site.step_s
         battery, settings = site.battery, site.config.margin
         # Credit comes from readings, and a reading drifts: a visit aimed at the very edge would often miss.
         low_soc, high_soc = battery.knee_low - settings.knee_depth, battery.knee_high + settings.knee_depth
