@@ -50,6 +50,9 @@ def build_problem(
         )
 
     energy, fcr = market(Product.DAY_AHEAD, energy_mw), market(Product.FCR, fcr_mw)
+    if now_s - start_s > 60:
+        # At a first start the step under way may still be open, but most of its energy could not flow any more.
+        energy.open[0] = energy.due[0] = False
     if site.restores and not site.config.market.day_ahead.enabled:
         # Restoration alone moves the energy. The plan may count on it, at one flat price so that it cannot speculate.
         reachable = starts_s >= now_s + 60 * site.config.market.intraday.lead_minutes + site.step_s

@@ -128,3 +128,10 @@ def test_with_fcr_alone_the_plan_counts_on_restoration():
     top.soc = 0.1
     top.tick()
     assert [bid.power_mw for bid in top.plan()] == [8] * 6
+
+
+def test_a_trial_that_starts_in_mid_step_sells_no_energy_for_that_step():
+    top = BenchTop(start_s=MIDNIGHT + 19 * HOUR + 800, market__awards="accept", planner__horizon_hours=48)
+    top.soc = 0.95
+    top.tick()
+    assert min(bid.start_s for bid in top.plan() if bid.product is Product.DAY_AHEAD) >= top.now_s
