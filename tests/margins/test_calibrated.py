@@ -47,7 +47,7 @@ def test_with_both_ends_forbidden_it_stays_in_a_knee_instead():
     # At the limit the BMS reveals its error of 0.02, and a little drift.
     assert max(run.trace.reported_soc) <= 0.96 + 0.025
     assert run.recalibrations >= 1
-    assert min(run.trace.margin) < 0.05
+    assert min(run.trace.margin) < 2 / 3 * run.trace.margin[0]
     assert (run.shortfall_share, run.margin_coverage) == (0, 1)
 
 
