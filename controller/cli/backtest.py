@@ -4,14 +4,17 @@ import json
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from controller.cli import options
-from controller.config import with_overrides
+from controller.config import Config, with_overrides
 from controller.config.control import POLICIES
 from controller.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.backtest.scenario import Scenario
 
 DEFAULT_HOURS = 720
 Hours = Annotated[int, typer.Option(metavar="N", help="Hours to simulate.")]
@@ -41,10 +44,8 @@ def backtest(
     """Run the controller against an emulated battery, and judge it on the true SOC."""
     from controller.backtest import tables, terminal
     from controller.backtest.executor import run_all
-    from controller.backtest.plant import build_plant
     from controller.backtest.pool import ProcessPool
     from controller.backtest.report import backtest_page, check_size
-    from controller.backtest.scenario import Scenario
 
     config = options.build_config(
         config_file,
@@ -62,8 +63,7 @@ def backtest(
     if report:
         terminal.check_output("--report", report, config, [config_file])
         check_size(config.market, hours)
-    base = Scenario.of(config, start, hours)
-    build_plant(base.config, base.start_s, base.end_s)  # It refuses a recording that does not fit.
+    base = checked_scenario(config, start, hours)
 
     # The later policies take the longest, so they start first.
     scenarios = [
@@ -83,6 +83,16 @@ def backtest(
         print(tables.heading(runs), tables.comparison(runs).as_text(), sep="\n\n")
     if report:
         terminal.write_page(report, backtest_page(runs))
+
+
+def checked_scenario(config: Config, start: str | None, hours: int) -> "Scenario":
+    """Refuses a period that the prices or the frequency recording do not cover, before any worker starts."""
+    from controller.backtest.plant import build_plant
+    from controller.backtest.scenario import Scenario
+
+    scenario = Scenario.of(config, start, hours)
+    build_plant(scenario.config, scenario.start_s, scenario.end_s)
+    return scenario
 
 
 def parse_policies(text: str) -> list[str]:

@@ -76,6 +76,8 @@ def _print_table(core: "Core", planned: "Plan") -> None:
     from rich.console import Console
     from rich.table import Table
 
+    from controller.planning.problem import SIDES
+
     config, synthetic = core.config, core.prices.prices.synthetic
     table = Table(
         title=f"{config.planner.horizon_hours} h plan: policy {config.margin.policy}, preset {config.preset}"
@@ -98,7 +100,7 @@ def _print_table(core: "Core", planned: "Plan") -> None:
         return (
             round(planned.power_mw[hour(number)].mean(), 1) + 0.0,
             round(planned.fcr_mw[hour(number)].mean(), 1),
-            " ".join(name for side, name in ((1, "high"), (-1, "low")) if side in visits),
+            " ".join(name for side, name in SIDES.items() if side in visits),
         )
 
     for (power_mw, fcr_mw, visit), group in groupby(range(config.planner.horizon_hours), doing):

@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.cli import options
-from controller.cli.backtest import DEFAULT_HOURS, Exact, Hours, Jobs, check_jobs, parse_policies
+from controller.cli.backtest import (
+    DEFAULT_HOURS,
+    Exact,
+    Hours,
+    Jobs,
+    check_jobs,
+    checked_scenario,
+    parse_policies,
+)
 from controller.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,9 +66,7 @@ def sweep(
 ) -> None:
     """Backtest many tunings, and plot revenue against FCR compliance."""
     from controller.backtest import tables, terminal
-    from controller.backtest.plant import build_plant
     from controller.backtest.report import sweep_page
-    from controller.backtest.scenario import Scenario
     from controller.backtest.sweep import MAX_RUNS, Sweep, parse_values, scenarios_of, tunings_of
 
     config = options.build_config(
@@ -89,8 +95,7 @@ def sweep(
     check_jobs(jobs)
     terminal.check_output("--report", report, config, [config_file, results])
     terminal.check_output("--results", results, config, [config_file])
-    base = Scenario.of(config, start, hours)
-    build_plant(base.config, base.start_s, base.end_s)  # It refuses a recording that does not fit.
+    base = checked_scenario(config, start, hours)
     scenarios = scenarios_of(base, tunings, range(config.seed, config.seed + seeds))
 
     found = Sweep(tunings, _run(scenarios, results, jobs, cluster), compliance)

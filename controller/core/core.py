@@ -291,7 +291,7 @@ class Core:
             return None
         deaf = self.config.control.fcr == "controller" and snapshot.frequency_hz is None
         unable = deaf or snapshot.ready is False or snapshot.remote is False or self._in_outage(self.now_s)
-        power_mw = 0.0 if unable else min(*self._dispatcher.limits_mw(snapshot), self.site.battery.power_mw)
+        power_mw = 0.0 if unable else min(self._dispatcher.limits_mw(snapshot))
         return (
             view_of(self.site, snapshot.soc, snapshot.soc, fcr_mw, power_mw),
             view_of(self.site, soc - margin, soc + margin, fcr_mw, power_mw),

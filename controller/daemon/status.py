@@ -9,12 +9,11 @@ from controller.core.core import Core
 from controller.daemon.daemon import Daemon
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
-from controller.planning.problem import HIGH, LOW
+from controller.planning.problem import SIDES
 from controller.times import iso
 
 Json = dict[str, Any]
 VERSION = metadata.version("truesoc")
-SIDES = {HIGH: "high", LOW: "low"}
 
 
 def status(daemon: Daemon) -> Json:

@@ -1,4 +1,4 @@
-"""The model with its visits chosen: an LP that re-solves in about a millisecond."""
+"""The model with its visits chosen: an LP that re-solves from its last basis."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.planning.problem import HIGH, Plan
+from controller.planning.problem import SIDES, Plan
 from controller.planning.site import Site
 from controller.times import iso
 
@@ -33,9 +33,7 @@ def plan_as_json(site: Site, plan: Plan) -> dict[str, Any]:
         "step_seconds": plan.step_s,
         "end": iso(plan.end_s),
         "end_soc": float(plan.soc[-1]),
-        "visits": [
-            {"time": time, "side": "high" if side == HIGH else "low"} for time, side in visits if side
-        ],
+        "visits": [{"time": time, "side": SIDES[side]} for time, side in visits if side],
         "steps": {"time": times}
         | {name: np.round(values, DIGITS).tolist() for name, values in columns.items()},
     }

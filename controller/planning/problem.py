@@ -14,6 +14,7 @@ Mask = NDArray[np.bool_]
 Visits = NDArray[np.int8]
 """For the point at the start of each step: HIGH, LOW or 0."""
 HIGH, LOW = 1, -1
+SIDES = {HIGH: "high", LOW: "low"}
 
 
 class PlanError(Exception):
