@@ -13,7 +13,7 @@ from rich.text import Text
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.cli.demo_site import DemoSite
-from controller.daemon.daemon import describe
+from controller.daemon.tick import describe
 from controller.market.calendar import Product
 from controller.times import HOUR_S
 

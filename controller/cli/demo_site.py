@@ -12,8 +12,8 @@ from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.config import Config
 from controller.config.service import HttpConfig
-from controller.daemon.daemon import Daemon
-from controller.daemon.lifecycle import open_daemon
+from controller.daemon.assembly import open_daemon
+from controller.daemon.tick import Daemon
 from controller.times import HOUR_S
 from sim.emulator import Emulator
 

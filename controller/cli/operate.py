@@ -53,8 +53,8 @@ def acknowledge(file: ConfigFile = None, sets: Sets = None) -> None:
 
 
 def _send(config: Config, **order: Any) -> None:
-    from controller.daemon.folder import StateFolder
-    from controller.daemon.orders import Order, send
+    from controller.daemon.operator.protocol import Order, send
+    from controller.daemon.store.folder import StateFolder
 
     answer = send(StateFolder(config.state_dir), Order(**order))
     if answer.outcome != "done":

@@ -20,7 +20,7 @@ def run(
         raise InputError("give the site's config with -c FILE; `truesoc init` writes one")
 
     from controller.daemon.logs import logging_to_stderr
-    from controller.daemon.service import serve
+    from controller.daemon.realtime import serve
 
     with logging_to_stderr(config.log):
         asyncio.run(serve(config))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from controller.config import Config
-from controller.daemon.tally import Tally
+from controller.daemon.histogram import Histogram
 from controller.errors import InputError
 from drivers.contract import Command, DeviceError, Reading
 from drivers.factory import SetupError, open_driver
@@ -19,7 +19,9 @@ log = logging.getLogger(__name__)
 class Health:
     """Of one kind of request."""
 
-    durations: Tally = field(default_factory=lambda: Tally(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5))
+    durations: Histogram = field(
+        default_factory=lambda: Histogram(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
+    )
     failures: int = 0
     error: str | None = None
     """Why the last one failed, if it did."""

@@ -20,7 +20,7 @@ import aiohttp
 import psutil
 
 from controller.backtest.plant import build_plant
-from controller.daemon.lifecycle import open_daemon
+from controller.daemon.assembly import open_daemon
 from controller.prices.load import load_prices
 from sim.emulator import Emulator
 from tests.support import at, make_config
@@ -50,14 +50,14 @@ async def be_the_daemon(folder, url):
     config, clock = config_of(folder, device__url=url), shared_clock(folder)
     prices = load_prices(config, clock[0], clock[0] + 5 * 86400)
     async with open_daemon(config, prices, lambda: clock[0], token=TOKEN) as daemon:
-        save = daemon.books.store.save
+        save = daemon.writer.store.save
 
         def announced_save(changes):
             if changes.placed or changes.awarded:
                 print("storing", flush=True)
             return save(changes)
 
-        daemon.books.store.save = announced_save
+        daemon.writer.store.save = announced_save
         print(daemon.url, flush=True)
         while True:
             await daemon.tick()

@@ -18,8 +18,8 @@ import aiohttp
 import numpy as np
 import psutil
 
-from controller.daemon.folder import StateFolder
-from controller.daemon.orders import Order, send
+from controller.daemon.operator.protocol import Order, send
+from controller.daemon.store.folder import StateFolder
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
 from tests.daemon.rig import parse_metrics, until

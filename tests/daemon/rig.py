@@ -18,10 +18,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.core.memory import Memory
 from controller.core.solver import build_planner
-from controller.daemon.daemon import Daemon
-from controller.daemon.lifecycle import open_daemon
-from controller.daemon.solver import Solver
-from controller.daemon.store import Changes, Entry, Store
+from controller.daemon.assembly import open_daemon
+from controller.daemon.solver.process import Solver
+from controller.daemon.store.database import Changes, Entry, Store
+from controller.daemon.tick import Daemon
 from controller.margins.adaptive import AdaptiveState
 from controller.market.calendar import Product
 from controller.market.ledger import Bid

@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from controller.daemon.control import obey
-from controller.daemon.orders import Order
-from controller.daemon.outbox import Outbox
+from controller.daemon.operator.protocol import Order
+from controller.daemon.operator.server import obey
+from controller.daemon.trader.outbox import Outbox
 from controller.errors import RunError
 from tests.daemon.rig import (
     ALL_WELL_MW,
@@ -156,9 +156,9 @@ async def test_bids_that_cannot_be_stored_are_taken_back_and_made_again(tmp_path
 
 async def test_a_disk_that_hangs_holds_up_no_tick_and_shows_no_bid(tmp_path):
     async with before_the_gate(tmp_path) as site:
-        books, gate = site.daemon.books, threading.Event()
-        save = books.store.save
-        books.store.save = lambda changes: gate.wait(120) and save(changes)
+        writer, gate = site.daemon.writer, threading.Event()
+        save = writer.store.save
+        writer.store.save = lambda changes: gate.wait(120) and save(changes)
         await site.tick(lock_step=False)
         await site.daemon.planning.job.finished()
         writes = site.emulator.writes
@@ -167,7 +167,7 @@ async def test_a_disk_that_hangs_holds_up_no_tick_and_shows_no_bid(tmp_path):
         assert site.core.desk.ledger.pending
         assert (await site.pending(), site.files()) == ([], [])
         gate.set()
-        await books.saving.finished()
+        await writer.saving.finished()
         assert len(await site.pending()) == 6
 
 

@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 from controller.daemon.device import Device
-from controller.daemon.service import Service
+from controller.daemon.realtime import Service
 from controller.daemon.systemd import Notifier
 from controller.errors import InputError
 from controller.market.series import Prices, PriceSeries
@@ -217,8 +217,8 @@ async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(
 
 
 async def test_a_price_server_that_never_answers_holds_up_no_tick(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.daemon.service.FIRST_TICK_WAITS_S", 0.01)
-    monkeypatch.setattr("controller.daemon.service.FIRST_PLAN_WAITS_S", 0.2)
+    monkeypatch.setattr("controller.daemon.realtime.FIRST_TICK_WAITS_S", 0.01)
+    monkeypatch.setattr("controller.daemon.realtime.FIRST_PLAN_WAITS_S", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         keys = {
             "prices__source": "energy-charts",

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.core.memory import Memory, Outage
-from controller.daemon import store_format
-from controller.daemon.history import Sample
-from controller.daemon.store import NEWEST_BIDS, Changes, Entry, Store
-from controller.daemon.store_format import StoreDamaged, decode, decode_plan, encode
+from controller.daemon.store import format as store_format
+from controller.daemon.store.database import NEWEST_BIDS, Changes, Entry, Store
+from controller.daemon.store.format import StoreDamaged, decode, decode_plan, encode
+from controller.daemon.store.history import Sample
 from controller.errors import InputError
 from controller.margins.adaptive import AdaptiveState
 from tests.daemon.rig import ALL_WELL_MW, START_S, fill_store, open_site, sold

@@ -7,7 +7,7 @@ import json
 
 import pytest
 
-from controller.daemon.awards import parse_awards
+from controller.daemon.trader.awards import parse_awards
 from controller.market.ledger import Award, AwardError
 from tests.daemon.rig import FCR_DUE_S, before_the_gate, both_protocols, full_disk, open_site
 from tests.support import at

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from controller.config.load import keys
-from controller.daemon.metric_table import METRICS, PREFIX
+from controller.daemon.web.metric_table import METRICS, PREFIX
 from deploy.generate import DASHBOARD, DEPLOY, MANUAL, RULES, generated
 
 PAGES = [MANUAL, MANUAL.with_name("deployment.md"), MANUAL.with_name("commissioning.md")]

@@ -17,7 +17,7 @@ import pytest
 import yaml
 
 from controller.core.memory import Memory
-from controller.daemon.store import Changes, Store
+from controller.daemon.store.database import Changes, Store
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimator import EstimatorState, Recalibration
 from controller.planning.problem import HIGH

@@ -14,7 +14,7 @@ from controller.cli import app
 from controller.cli.demo_site import open_site
 from controller.cli.status import glance
 from controller.daemon.alarms import Raised
-from controller.daemon.status import status
+from controller.daemon.web.status import status
 from controller.errors import InputError, RunError
 from tests.pages.browser import fits_a_phone, opened, series
 from tests.support import free_port, make_config
@@ -117,5 +117,5 @@ async def test_another_server_is_not_taken_for_the_daemon(answer):
 
 
 def test_the_daemon_serves_plotly_without_importing_it():
-    code = "import sys, controller.daemon.page as page; page.page_routes(); sys.exit('plotly' in sys.modules)"
+    code = "import sys, controller.daemon.web.page as page; page.page_routes(); sys.exit('plotly' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=90, check=False).returncode == 0

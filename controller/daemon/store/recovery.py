@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from controller.config import Config
 from controller.core.memory import Memory
-from controller.daemon.folder import StateFolder
-from controller.daemon.outbox import Outbox
-from controller.daemon.store import Changes, Entry, Store, Stored
-from controller.daemon.store_format import StoreDamaged
+from controller.daemon.store.database import Changes, Entry, Store, Stored
+from controller.daemon.store.folder import StateFolder
+from controller.daemon.store.format import StoreDamaged
+from controller.daemon.trader.outbox import Outbox
 from controller.errors import RunError
 from controller.margins.adaptive import AdaptiveState
 from controller.market.calendar import Product

@@ -2,10 +2,10 @@
 
 from dataclasses import fields
 
-from controller.daemon.daemon import Daemon
-from controller.daemon.history import SAMPLE_S, Sample
-from controller.daemon.outbox import offer
-from controller.daemon.status import Json, recalibration
+from controller.daemon.store.history import SAMPLE_S, Sample
+from controller.daemon.tick import Daemon
+from controller.daemon.trader.outbox import offer
+from controller.daemon.web.status import Json, recalibration
 from controller.market.ledger import Bid
 from controller.planning.listing import plan_as_json
 from controller.times import HOUR_S, iso
@@ -27,13 +27,13 @@ def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
     core = daemon.core
     overdue = {bid.id for bid in core.desk.overdue(core.now_s)}
     since_s = core.now_s - hours * HOUR_S
-    current = [bid for bid in daemon.books.published if bid.end_s > since_s or bid.id in overdue]
+    current = [bid for bid in daemon.writer.published if bid.end_s > since_s or bid.id in overdue]
     rows = [bid_row(daemon, bid) for bid in sorted(current, key=lambda bid: (bid.start_s, bid.product))]
     return _heading(daemon) | {"bids": [row for row in rows if status in (None, row["status"])]}
 
 
 def bid_row(daemon: Daemon, bid: Bid) -> Json:
-    shadow = bid.id in daemon.books.shadow_ids
+    shadow = bid.id in daemon.writer.shadow_ids
     return offer(bid) | {
         # A trader who sends on whatever is pending must never get a shadow bid.
         "status": "shadow" if shadow else bid.status,
@@ -44,7 +44,7 @@ def bid_row(daemon: Daemon, bid: Bid) -> Json:
 
 
 def history(daemon: Daemon, hours: float) -> Json:
-    past, now_s = daemon.books.history, daemon.core.now_s
+    past, now_s = daemon.writer.history, daemon.core.now_s
     since_s = now_s - hours * HOUR_S
     samples = past.between(since_s, now_s)
     columns: Json = {"time": [iso(sample.at_s) for sample in samples]}

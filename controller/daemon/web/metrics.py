@@ -9,8 +9,8 @@ from prometheus_client.core import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from controller.daemon.daemon import Daemon
-from controller.daemon.metric_table import METRICS, PREFIX, Metric
+from controller.daemon.tick import Daemon
+from controller.daemon.web.metric_table import METRICS, PREFIX, Metric
 
 
 class Metrics(Collector):

@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from controller.daemon.folder import StateFolder
+from controller.daemon.store.folder import StateFolder
 from controller.errors import RunError
 from drivers.errors import reason
 

@@ -8,11 +8,11 @@ from controller.core.alarms import Alarm, alarms_of
 from controller.core.core import Core
 from controller.daemon import alarms
 from controller.daemon.alarms import Raised, ShellAlarm
-from controller.daemon.books import DAMAGED, Books
 from controller.daemon.device import Device
-from controller.daemon.inbox import Inbox
-from controller.daemon.planning import Planning
-from controller.daemon.tally import Tally
+from controller.daemon.histogram import Histogram
+from controller.daemon.solver.planning import Planning
+from controller.daemon.store.writer import DAMAGED, StoreWriter
+from controller.daemon.trader.inbox import Inbox
 from controller.margins.estimator import Recalibration
 
 log = logging.getLogger(__name__)
@@ -22,19 +22,19 @@ KEEPS_TRYING = "truesoc keeps trying. Check the device, the network and device.u
 
 
 class Daemon:
-    """`lifecycle.open_daemon` makes one. Whoever owns the clock calls `tick`."""
+    """`assembly.open_daemon` makes one. Whoever owns the clock calls `tick`."""
 
     def __init__(
-        self, core: Core, clock: Clock, device: Device, books: Books, planning: Planning, inbox: Inbox
+        self, core: Core, clock: Clock, device: Device, writer: StoreWriter, planning: Planning, inbox: Inbox
     ) -> None:
         self.config, self.core, self.clock = core.config, core, clock
-        self.device, self.books, self.planning, self.inbox = device, books, planning, inbox
+        self.device, self.writer, self.planning, self.inbox = device, writer, planning, inbox
         self.url = ""
         """Of the status page."""
         self.alarms: dict[str, Raised] = {}
         self.price_error: str | None = None
         self.price_failures = 0
-        self.lateness = Tally(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+        self.lateness = Histogram(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
         self.skipped_ticks = 0
         self.read_s: float | None = None
         self._ticked_at = time.monotonic()
@@ -47,16 +47,16 @@ class Daemon:
         self.planning.start_if_wanted()
         if lock_step:
             await self.planning.job.finished()
-        self.books.place(core.restore())
+        self.writer.place(core.restore())
         # After a failed read this is the command with no scheduled power. The inverter may still hear it.
         await self.device.write(core.command())
 
-        self.books.history.record(core)
-        self.books.save_if_due()
+        self.writer.history.record(core)
+        self.writer.save_if_due()
         self.inbox.poll_if_due(core.now_s)
         if lock_step:
             await self.inbox.job.finished()
-            await self.books.saving.finished()
+            await self.writer.saving.finished()
         self._report()
         self._ticked_at = time.monotonic()
 
@@ -67,8 +67,8 @@ class Daemon:
             self.read_s = self.core.now_s
         if found:
             log.info("recalibrated: %s", describe(found))
-            self.books.history.recalibrated(found)
-            self.books.saving.start()
+            self.writer.history.recalibrated(found)
+            self.writer.saving.start()
 
     @property
     def ticking(self) -> bool:
@@ -83,20 +83,20 @@ class Daemon:
         self.alarms = alarms.update(self.alarms, self._causes(), self.core.now_s)
 
     def _causes(self) -> dict[str, str | None]:
-        core, books, device = self.core, self.books, self.device
+        core, writer, device = self.core, self.writer, self.device
         causes: dict[str, str | None] = {
             **{str(alarm): text for alarm, text in alarms_of(core).items()},
             Alarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
-            ShellAlarm.STORE_FAILING: books.store_error,
-            ShellAlarm.STORE_DAMAGED: DAMAGED if books.damaged else None,
-            ShellAlarm.OUTBOX_FAILING: books.outbox_error,
+            ShellAlarm.STORE_FAILING: writer.store_error,
+            ShellAlarm.STORE_DAMAGED: DAMAGED if writer.damaged else None,
+            ShellAlarm.OUTBOX_FAILING: writer.outbox_error,
             ShellAlarm.INBOX_FAILING: self.inbox.error,
-            ShellAlarm.AWARD_REFUSED: books.refusal,
+            ShellAlarm.AWARD_REFUSED: writer.refusal,
             ShellAlarm.PRICE_SOURCE_FAILING: self.price_error,
         }
         # Nobody answers a shadow bid.
-        if books.shadow_ids and all(bid.id in books.shadow_ids for bid in core.desk.overdue(core.now_s)):
+        if writer.shadow_ids and all(bid.id in writer.shadow_ids for bid in core.desk.overdue(core.now_s)):
             causes[Alarm.AWARD_MISSING] = None
         return causes
 

@@ -1,6 +1,6 @@
 """Every metric, as one table. Each name gets the prefix `truesoc_`, and a value of None is left out.
 
-A value is a number or a Tally. With labels, it is a dict from the label's value, or a tuple of them.
+A value is a number or a Histogram. With labels, it is a dict from the label's value, or a tuple of them.
 """
 
 import os
@@ -12,9 +12,9 @@ from typing import Any, Literal
 from controller.core.compliance import Shortfall, View
 from controller.core.modes import MODES
 from controller.daemon.alarms import ALARMS
-from controller.daemon.daemon import Daemon
-from controller.daemon.solver import Outcome
-from controller.daemon.status import VERSION, next_visit
+from controller.daemon.solver.process import Outcome
+from controller.daemon.tick import Daemon
+from controller.daemon.web.status import VERSION, next_visit
 from controller.market.calendar import Product
 from controller.times import HOUR_S
 
@@ -92,7 +92,7 @@ def _next_gates(d: Daemon) -> Mapping[Product, int]:
 
 
 def _bids(d: Daemon) -> Mapping[tuple[str, str], int]:
-    counts = Counter((bid.product, bid.status) for bid in d.books.published if bid.end_s > d.core.now_s)
+    counts = Counter((bid.product, bid.status) for bid in d.writer.published if bid.end_s > d.core.now_s)
     statuses = "pending", "awarded", "partial", "rejected"
     return {(market, status): counts[market, status] for market in Product for status in statuses}
 
@@ -202,7 +202,7 @@ METRICS: dict[str, list[Metric]] = {
         Metric("next_gate_timestamp_seconds", "When the next gate closes.", _next_gates, ("market",)),
         Metric("bids", "Bids whose delivery is not over.", _bids, ("market", "status")),
         Metric("awards_refused_total", "Messages and files from the trader that were refused.",
-               lambda d: d.books.awards_refused),
+               lambda d: d.writer.awards_refused),
     ],
     "Planner": [
         Metric("plan_age_seconds", "Time since the plan in use was made.",
@@ -228,8 +228,8 @@ METRICS: dict[str, list[Metric]] = {
         Metric("tick_timestamp_seconds", "The time of the last tick.", lambda d: d.core.now_s),
         Metric("tick_lateness_seconds", "How long after its time a tick began.", lambda d: d.lateness),
         Metric("ticks_skipped_total", "Ticks left out because the one before ran over.", lambda d: d.skipped_ticks),
-        Metric("store_size_bytes", "The size of the store's file.", lambda d: d.books.store.size_bytes),
-        Metric("store_failures_total", "Transactions that failed.", lambda d: d.books.store_failures),
+        Metric("store_size_bytes", "The size of the store's file.", lambda d: d.writer.store.size_bytes),
+        Metric("store_failures_total", "Transactions that failed.", lambda d: d.writer.store_failures),
         Metric("resident_memory_bytes", "Memory in use.",
                lambda d: {"daemon": resident_bytes(os.getpid()), "solver": resident_bytes(d.planning.solver.pid)},
                ("process",)),

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from controller.core.memory import Memory
-from controller.daemon.history import KEPT_HOURS, SAMPLE_S, Sample
-from controller.daemon.store_format import StoreDamaged, connect, decode, decode_plan, encode, encode_plan
+from controller.daemon.store.format import StoreDamaged, connect, decode, decode_plan, encode, encode_plan
+from controller.daemon.store.history import KEPT_HOURS, SAMPLE_S, Sample
 from controller.margins.estimator import Recalibration
 from controller.market.ledger import KEEP_BIDS, Bid
 from controller.planning.problem import Plan

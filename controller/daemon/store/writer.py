@@ -12,12 +12,12 @@ import sqlite3
 from collections.abc import Sequence
 
 from controller.core.core import Core
-from controller.daemon.awards import parse_awards
 from controller.daemon.background import Disk, Job
-from controller.daemon.folder import StateFolder
-from controller.daemon.history import History, Sample
-from controller.daemon.outbox import Outbox, batch_of
-from controller.daemon.store import Changes, Entry, Store, Stored
+from controller.daemon.store.database import Changes, Entry, Store, Stored
+from controller.daemon.store.folder import StateFolder
+from controller.daemon.store.history import History, Sample
+from controller.daemon.trader.awards import parse_awards
+from controller.daemon.trader.outbox import Outbox, batch_of
 from controller.margins.estimator import Recalibration
 from controller.market.ledger import Award, AwardError, Bid
 from controller.times import HOUR_S
@@ -36,7 +36,7 @@ class NotStored(Exception):
     """The store failed, so nothing was changed. Trying again later may work."""
 
 
-class Books:
+class StoreWriter:
     def __init__(
         self, core: Core, folder: StateFolder, disk: Disk, store: Store, stored: Stored, dropped: list[str]
     ) -> None:

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from itertools import accumulate
 
 
-class Tally:
+class Histogram:
     def __init__(self, *bounds_s: float) -> None:
         self._bounds_s = (*bounds_s, math.inf)
         self._counts = [0] * len(self._bounds_s)

@@ -9,9 +9,9 @@ from contextlib import asynccontextmanager, closing
 
 from controller.core.core import Core
 from controller.core.memory import Outage
-from controller.daemon.daemon import Daemon
-from controller.daemon.folder import StateFolder
-from controller.daemon.orders import Answer, Order
+from controller.daemon.operator.protocol import Answer, Order
+from controller.daemon.store.folder import StateFolder
+from controller.daemon.tick import Daemon
 from controller.errors import RunError
 from controller.times import DAY_S, iso
 from drivers.errors import reason
@@ -69,10 +69,10 @@ async def obey(daemon: Daemon, order: Order) -> Answer:
     if answer.outcome != "done":
         return answer
     log.warning("operator: %s", answer.text, extra={"always": True})
-    if await daemon.books.save():
+    if await daemon.writer.save():
         return answer
     return Answer(
-        outcome="failed", text=f"{answer.text} But a restart would forget it: {daemon.books.store_error}"
+        outcome="failed", text=f"{answer.text} But a restart would forget it: {daemon.writer.store_error}"
     )
 
 
@@ -96,10 +96,10 @@ def _declare_outage(core: Core, order: Order) -> Answer:
 
 
 async def _acknowledge(daemon: Daemon) -> Answer:
-    if not daemon.books.damaged:
+    if not daemon.writer.damaged:
         return Answer(text="The store is not marked as damaged; nothing has changed.")
     try:
-        await daemon.books.acknowledge_damage()
+        await daemon.writer.acknowledge_damage()
     except OSError as error:
         return Answer(outcome="failed", text=f"cannot remove the mark of damage: {reason(error)}")
     return Answer(text="Acknowledged: bidding goes on. The damaged file stays in the state folder.")

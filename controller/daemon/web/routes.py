@@ -13,14 +13,14 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from controller.config.service import HttpConfig
-from controller.daemon import listings
-from controller.daemon.awards import LIMITS, MAX_BYTES
-from controller.daemon.books import NotStored
-from controller.daemon.daemon import Daemon
-from controller.daemon.history import KEPT_HOURS
-from controller.daemon.metrics import Metrics
-from controller.daemon.page import page_routes
-from controller.daemon.status import Json, status
+from controller.daemon.store.history import KEPT_HOURS
+from controller.daemon.store.writer import NotStored
+from controller.daemon.tick import Daemon
+from controller.daemon.trader.awards import LIMITS, MAX_BYTES
+from controller.daemon.web import listings
+from controller.daemon.web.metrics import Metrics
+from controller.daemon.web.page import page_routes
+from controller.daemon.web.status import Json, status
 from controller.errors import InputError, RunError
 from controller.market.ledger import AwardError
 from drivers.errors import reason
@@ -104,7 +104,7 @@ def build_app(daemon: Daemon, token: str | None) -> web.Application:
     async def _awards(request: web.Request) -> web.Response:
         _authorise(request, token)
         try:
-            changed = await daemon.books.award(await _body(request), "HTTP")
+            changed = await daemon.writer.award(await _body(request), "HTTP")
         except AwardError as error:
             raise web.HTTPUnprocessableEntity(text=str(error)) from None
         except NotStored as error:

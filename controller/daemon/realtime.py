@@ -12,12 +12,12 @@ from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.cron import CronTrigger
 
 from controller.config import Config
+from controller.daemon.assembly import open_daemon
 from controller.daemon.background import Job
-from controller.daemon.daemon import Clock, Daemon
-from controller.daemon.http import read_token
-from controller.daemon.lifecycle import open_daemon
-from controller.daemon.status import VERSION
 from controller.daemon.systemd import Notifier
+from controller.daemon.tick import Clock, Daemon
+from controller.daemon.web.routes import read_token
+from controller.daemon.web.status import VERSION
 from controller.errors import InputError
 from controller.market.series import Prices, PriceSeries
 from controller.prices.feed import PriceFeed

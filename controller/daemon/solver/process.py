@@ -9,7 +9,7 @@ from asyncio.subprocess import PIPE, Process
 from enum import StrEnum
 
 from controller.config import Config
-from controller.daemon.solver_child import LENGTH_BYTES, frame
+from controller.daemon.solver.child import LENGTH_BYTES, frame
 from controller.planning.problem import Plan, Problem
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class Solver:
         self.starts += 1
         try:
             # -P keeps the working directory out of the import path; its own group keeps Ctrl-C away.
-            command = sys.executable, "-P", "-m", "controller.daemon.solver_child"
+            command = sys.executable, "-P", "-m", "controller.daemon.solver.child"
             self._child = await asyncio.create_subprocess_exec(
                 *command, stdin=PIPE, stdout=PIPE, process_group=0
             )

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import TypeAdapter
 
-from controller.daemon.folder import sync_folder
+from controller.daemon.store.folder import sync_folder
 from controller.errors import InputError
 from controller.planning.problem import Plan
 

@@ -7,16 +7,16 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from controller.config import Config
 from controller.core.core import Core
 from controller.daemon.background import Disk
-from controller.daemon.books import Books
-from controller.daemon.control import serve_control
-from controller.daemon.daemon import Clock, Daemon
 from controller.daemon.device import Device
-from controller.daemon.folder import StateFolder
-from controller.daemon.http import serve_http
-from controller.daemon.inbox import Inbox
-from controller.daemon.planning import Planning
-from controller.daemon.recall import open_store, switch_shadow
-from controller.daemon.solver import Solver
+from controller.daemon.operator.server import serve_control
+from controller.daemon.solver.planning import Planning
+from controller.daemon.solver.process import Solver
+from controller.daemon.store.folder import StateFolder
+from controller.daemon.store.recovery import open_store, switch_shadow
+from controller.daemon.store.writer import StoreWriter
+from controller.daemon.tick import Clock, Daemon
+from controller.daemon.trader.inbox import Inbox
+from controller.daemon.web.routes import serve_http
 from controller.market.series import Prices
 
 log = logging.getLogger(__name__)
@@ -38,12 +38,12 @@ async def open_daemon(
         dropped = switch_shadow(stored, config.control.shadow, clock())
         bids = [entry.bid for entry in stored.entries]
         core = Core(config, prices, clock(), memory=stored.memory, bids=bids, plan=stored.plan)
-        books = Books(core, folder, disk, store, stored, dropped)
-        planning = Planning(core, solver, books)
-        inbox = Inbox(folder.inbox, disk, books, config.store.retention_days)
-        daemon = Daemon(core, clock, device, books, planning, inbox)
+        writer = StoreWriter(core, folder, disk, store, stored, dropped)
+        planning = Planning(core, solver, writer)
+        inbox = Inbox(folder.inbox, disk, writer, config.store.retention_days)
+        daemon = Daemon(core, clock, device, writer, planning, inbox)
 
-        stack.push_async_callback(books.close)
+        stack.push_async_callback(writer.close)
         daemon.url = await stack.enter_async_context(serve_http(daemon, token))
         await stack.enter_async_context(serve_control(daemon, folder))
         stack.push_async_callback(inbox.job.cancel)

@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.core.compliance import Shortfall, View
 from controller.core.core import Core
-from controller.daemon.daemon import Daemon
+from controller.daemon.tick import Daemon
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
 from controller.planning.problem import SIDES

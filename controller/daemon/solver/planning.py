@@ -1,4 +1,4 @@
-"""One planning step: ask the solver, check its answer again, and hand the bids to the books."""
+"""One planning step: ask the solver, check its answer again, and hand the bids to the store writer."""
 
 import logging
 import time
@@ -6,9 +6,9 @@ from collections import Counter
 
 from controller.core.core import Core
 from controller.daemon.background import Job
-from controller.daemon.books import Books
-from controller.daemon.solver import NoPlan, Outcome, Solver
-from controller.daemon.tally import Tally
+from controller.daemon.histogram import Histogram
+from controller.daemon.solver.process import NoPlan, Outcome, Solver
+from controller.daemon.store.writer import StoreWriter
 from controller.planning.check import check_plan
 from controller.planning.problem import Plan
 
@@ -16,15 +16,15 @@ log = logging.getLogger(__name__)
 
 
 class Planning:
-    def __init__(self, core: Core, solver: Solver, books: Books) -> None:
+    def __init__(self, core: Core, solver: Solver, writer: StoreWriter) -> None:
         self.solver = solver
         self.job = Job(self._plan)
         self.enabled = True
         """False while the first prices are on their way, so that no bid rests on their absence."""
         self.outcomes: Counter[Outcome] = Counter()
-        self.durations = Tally(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+        self.durations = Histogram(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
         self.made_s: float | None = core.plan.start_s if core.plan else None
-        self._core, self._books = core, books
+        self._core, self._writer = core, writer
 
     def start_if_wanted(self) -> None:
         if self.enabled and not self.job.running and self._core.plan_wanted:
@@ -55,7 +55,7 @@ class Planning:
         plan = await self.solver.plan(problem)
         if faults := check_plan(core.site, problem, plan):
             raise NoPlan(Outcome.REJECTED, f"the solver's plan failed its check: {'; '.join(faults)}")
-        self._books.place(core.adopt(problem, plan))
-        self._books.saving.start()
+        self._writer.place(core.adopt(problem, plan))
+        self._writer.saving.start()
         self.made_s = core.now_s
         return plan

@@ -9,8 +9,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from controller.daemon.folder import sync_folder
-from controller.daemon.store import Entry
+from controller.daemon.store.database import Entry
+from controller.daemon.store.folder import sync_folder
 from controller.market.calendar import Calendar, Product
 from controller.market.ledger import Bid
 from controller.prices.atomic import write_atomically

@@ -6,9 +6,9 @@ import stat
 from itertools import count
 from pathlib import Path
 
-from controller.daemon.awards import MAX_BYTES
 from controller.daemon.background import Disk, Job
-from controller.daemon.books import Books, NotStored
+from controller.daemon.store.writer import NotStored, StoreWriter
+from controller.daemon.trader.awards import MAX_BYTES
 from controller.market.ledger import AwardError
 from controller.times import DAY_S
 from drivers.errors import reason
@@ -18,10 +18,10 @@ Version = tuple[int, int, int]
 
 
 class Inbox:
-    def __init__(self, folder: Path, disk: Disk, books: Books, retention_days: int) -> None:
+    def __init__(self, folder: Path, disk: Disk, writer: StoreWriter, retention_days: int) -> None:
         self.job = Job(self._poll)
         self.error: str | None = None
-        self._folder, self._disk, self._books = folder, disk, books
+        self._folder, self._disk, self._writer = folder, disk, writer
         self._retention_s = retention_days * DAY_S
         self._polled_s: float | None = None
         self._seen: dict[str, Version] = {}
@@ -53,7 +53,7 @@ class Inbox:
         if (raw := await self._disk.call(_read, file, version)) is None:
             return
         try:
-            await self._books.award(raw, repr(file.name))
+            await self._writer.award(raw, repr(file.name))
         except AwardError as error:
             await self._disk.call(self._put_away, file, version, str(error))
         else:

@@ -1,0 +1,1 @@
+"""What survives a restart: the SQLite store, its format, and recovery after a crash."""

@@ -1,0 +1,1 @@
+"""The trader's interface: bids out, awards in."""
