@@ -13,10 +13,10 @@ import numpy as np
 from controller.config.market import MarketConfig
 from controller.errors import InputError
 from controller.market.series import Floats
-from controller.prices.content import FormatError, Limits, naming, quoted, read_bytes, unpack
-from controller.prices.instants import Ints, TimeColumn
-from controller.prices.numbers import NumberColumn
-from controller.prices.table import Table, find_table, words
+from controller.tables.content import FormatError, Limits, naming, quoted, read_bytes, unpack
+from controller.tables.instants import Ints, TimeColumn
+from controller.tables.numbers import NumberColumn
+from controller.tables.table import Table, find_table, words
 from controller.times import DAY_S, iso
 from sim.frequency import RecordedFrequency
 

@@ -12,10 +12,10 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from controller.atomic import write_atomically
 from controller.config import Config
 from controller.config.load import keys
 from controller.errors import InputError, RunError
-from controller.prices.atomic import write_atomically
 
 INTERRUPTED = 130
 

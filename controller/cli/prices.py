@@ -31,7 +31,7 @@ def show(
     sets: Sets = None,
 ) -> None:
     """Print a file's prices as truesoc reads them: EUR/MWh, or for FCR, EUR/MW per block."""
-    from controller.prices.files import read_prices
+    from controller.prices.files.read import read_prices
 
     found = read_prices(file, build_config(config_file, preset, sets, flags={"prices.zone": zone}))
     rows = _rows(found.series)
@@ -74,11 +74,11 @@ def fetch(
     sets: Sets = None,
 ) -> None:
     """Download day-ahead or FCR prices to a CSV file."""
-    from controller.prices.apis import APIS
-    from controller.prices.atomic import write_atomically
-    from controller.prices.days import local_s
-    from controller.prices.files import describe_gaps
-    from controller.prices.online import OnlinePrices, download
+    from controller.atomic import write_atomically
+    from controller.prices.files.read import describe_gaps
+    from controller.prices.online.apis import APIS
+    from controller.prices.online.source import OnlinePrices, download
+    from controller.tables.days import local_s
 
     config = build_config(config_file, preset, sets, flags={"prices.zone": zone})
     source = source or ("entsoe" if config.prices.source == "entsoe" else "energy-charts")

@@ -11,12 +11,12 @@ from pathlib import Path
 from controller.config import Config
 from controller.errors import InputError
 from controller.market.series import Prices, PriceSeries
-from controller.prices.content import naming
-from controller.prices.days import BERLIN
-from controller.prices.files import read_prices
-from controller.prices.http import FetchError
-from controller.prices.online import OnlinePrices
+from controller.prices.files.read import read_prices
+from controller.prices.online.http import FetchError
+from controller.prices.online.source import OnlinePrices
 from controller.prices.sources import HISTORY_S, OUTLOOK_S, Source, assemble, choose_sources
+from controller.tables.content import naming
+from controller.tables.days import BERLIN
 from controller.times import HOUR_S
 
 log = logging.getLogger(__name__)

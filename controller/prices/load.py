@@ -2,8 +2,8 @@
 
 from controller.config import Config
 from controller.market.series import Prices, PriceSeries
-from controller.prices.files import read_prices
-from controller.prices.online import OnlinePrices, download
+from controller.prices.files.read import read_prices
+from controller.prices.online.source import OnlinePrices, download
 from controller.prices.sources import HISTORY_S, OUTLOOK_S, Source, assemble, choose_sources
 
 

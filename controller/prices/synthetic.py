@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.config.market import MarketConfig
 from controller.market.series import Floats, PriceSeries
-from controller.prices.days import days_between, local_s
+from controller.tables.days import days_between, local_s
 
 QUARTER_S = 900
 _WEATHER, _DAY_AHEAD, _FCR = 3, 4, 5

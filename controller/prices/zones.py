@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from functools import lru_cache
 
-from controller.prices.content import FormatError
+from controller.tables.content import FormatError
 
 DEFAULT_ZONE = "DE-LU"
 EIC = {

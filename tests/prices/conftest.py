@@ -1,6 +1,6 @@
 import pytest
 
-from controller.prices import online
+from controller.prices.online import source as online
 from tests.prices.helpers import Sites
 from tests.support import make_config
 

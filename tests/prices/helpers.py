@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import openpyxl
 from aiohttp import web
 
-from controller.prices.files import parse_prices
+from controller.prices.files.read import parse_prices
 from controller.times import iso
 from tests.support import at, make_config
 

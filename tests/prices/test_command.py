@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from controller.cli import app
 from controller.errors import InputError, RunError
-from controller.prices.files import read_prices
+from controller.prices.files.read import read_prices
 from tests.prices.helpers import hourly_csv, price_at
 from tests.support import at, make_config, truesoc
 

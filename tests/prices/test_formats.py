@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.prices.content import FormatError
+from controller.tables.content import FormatError
 from tests.prices.helpers import BERLIN, a44, fcr_overview, hourly_csv, parse, period, rows, time_series, xlsx
 from tests.support import at
 

@@ -10,8 +10,8 @@ import pytest
 from aiohttp import web
 
 from controller.errors import InputError, RunError
-from controller.prices import cache
-from controller.prices.online import OnlinePrices, download
+from controller.prices.online import cache
+from controller.prices.online.source import OnlinePrices, download
 from tests.prices.helpers import TOKEN, acknowledgement, price_at
 from tests.support import at, free_port
 

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from controller.errors import InputError
-from controller.prices.files import read_prices
+from controller.prices.files.read import read_prices
 from controller.times import iso
 from tests.prices.helpers import rows
 from tests.support import at, make_config, real_data

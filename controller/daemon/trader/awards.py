@@ -5,9 +5,9 @@ import math
 from typing import Any
 
 from controller.market.ledger import KEEP_BIDS, Award, AwardError
-from controller.prices.content import MIB, FormatError, Limits, as_utf8, quoted
-from controller.prices.numbers import NumberColumn
-from controller.prices.sheets import from_text
+from controller.tables.content import MIB, FormatError, Limits, as_utf8, quoted
+from controller.tables.numbers import NumberColumn
+from controller.tables.sheets import from_text
 
 LIMITS = Limits(size_mib=1, rows=2 * KEEP_BIDS)
 MAX_BYTES = LIMITS.size_mib * MIB

@@ -9,11 +9,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from controller.atomic import write_atomically
 from controller.daemon.store.database import Entry
 from controller.daemon.store.folder import sync_folder
 from controller.market.calendar import Calendar, Product
 from controller.market.ledger import Bid
-from controller.prices.atomic import write_atomically
 from controller.times import iso
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from typing import Literal
 
 from pydantic import BaseModel, FiniteFloat
 
+from controller.atomic import write_atomically
 from controller.market.series import PriceSeries
-from controller.prices.atomic import write_atomically
-from controller.prices.days import BERLIN, local_s
+from controller.tables.days import BERLIN, local_s
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ import numpy as np
 from controller.config import Config
 from controller.errors import InputError, RunError
 from controller.market.series import PriceSeries
-from controller.prices.apis import APIS
-from controller.prices.cache import DayCache, is_whole_day
-from controller.prices.days import BERLIN, days_between, local_s
-from controller.prices.http import FetchError, RefusedError
+from controller.prices.online.apis import APIS
+from controller.prices.online.cache import DayCache, is_whole_day
+from controller.prices.online.http import FetchError, RefusedError
+from controller.tables.days import BERLIN, days_between, local_s
 
 log = logging.getLogger(__name__)
 

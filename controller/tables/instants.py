@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from controller.prices.content import FormatError, quoted
-from controller.prices.stamps import ORDERS, parse_stamp
+from controller.tables.content import FormatError, quoted
+from controller.tables.stamps import ORDERS, parse_stamp
 from controller.times import DAY_S
 
 Ints = NDArray[np.int64]

@@ -10,12 +10,12 @@ import numpy as np
 
 from controller.config import Config
 from controller.market.series import PriceSeries
-from controller.prices import entsoe_xml, intervals
-from controller.prices.content import PRICE_LIMITS, FormatError, as_utf8, naming, read_bytes, unpack
-from controller.prices.instants import Notes
-from controller.prices.price_table import PriceRows, read_table
-from controller.prices.table import find_table
-from controller.prices.units import Unit
+from controller.prices.files import entsoe_xml, intervals
+from controller.prices.files.price_table import PriceRows, read_table
+from controller.prices.files.units import Unit
+from controller.tables.content import PRICE_LIMITS, FormatError, as_utf8, naming, read_bytes, unpack
+from controller.tables.instants import Notes
+from controller.tables.table import find_table
 from controller.times import HOUR_S, iso
 
 log = logging.getLogger(__name__)

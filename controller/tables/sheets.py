@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from controller.prices.content import MAX_DEPTH, FormatError, Limits, NoDataError
-from controller.prices.stamps import looks_like_date
+from controller.tables.content import MAX_DEPTH, FormatError, Limits, NoDataError
+from controller.tables.stamps import looks_like_date
 
 Row = tuple[int, list[str]]
 

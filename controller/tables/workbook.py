@@ -5,8 +5,8 @@ import re
 import zipfile
 from collections.abc import Iterator
 
-from controller.prices.content import MIB, FormatError, Limits, quoted
-from controller.prices.sheets import HEAD_ROWS, MAX_CELLS, Sheet, cell_text
+from controller.tables.content import MIB, FormatError, Limits, quoted
+from controller.tables.sheets import HEAD_ROWS, MAX_CELLS, Sheet, cell_text
 
 MAX_TEXT_MIB = 512
 

@@ -7,7 +7,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
-from controller.prices.content import MIB
+from controller.tables.content import MIB
 
 if TYPE_CHECKING:
     import aiohttp

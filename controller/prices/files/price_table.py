@@ -6,14 +6,14 @@ from datetime import tzinfo
 
 import numpy as np
 
-from controller.prices.content import FormatError, NoDataError, quoted
-from controller.prices.instants import TimeColumn
-from controller.prices.intervals import Rows
-from controller.prices.numbers import NumberColumn
-from controller.prices.sheets import Row
-from controller.prices.table import Table
-from controller.prices.units import Unit, other_currency, unit_in
+from controller.prices.files.intervals import Rows
+from controller.prices.files.units import Unit, other_currency, unit_in
 from controller.prices.zones import choose_zone, zone_in, zone_named
+from controller.tables.content import FormatError, NoDataError, quoted
+from controller.tables.instants import TimeColumn
+from controller.tables.numbers import NumberColumn
+from controller.tables.sheets import Row
+from controller.tables.table import Table
 from controller.times import DAY_S
 
 MAX_PRICE = 100_000

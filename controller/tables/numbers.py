@@ -6,7 +6,7 @@ from array import array
 import numpy as np
 
 from controller.market.series import Floats
-from controller.prices.content import FormatError, quoted
+from controller.tables.content import FormatError, quoted
 
 MISSING = frozenset(
     ["", "-", "--", "\u2013", "\u2014", "n/a", "n/e", "na", "#n/a", "#nv", "nan", "null", "none"]

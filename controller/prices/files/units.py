@@ -3,8 +3,8 @@
 import re
 from enum import Enum
 
-from controller.prices.content import FormatError, quoted
-from controller.prices.table import words
+from controller.tables.content import FormatError, quoted
+from controller.tables.table import words
 
 _OTHER_CURRENCY = r"\b(usd|gbp|chf|dkk|sek|nok|pln|czk|huf|ron|bgn|uah|kr|øre|öre|rp)\b|[$£]|\bp/kwh"
 

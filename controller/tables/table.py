@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from controller.prices import sheets, workbook
-from controller.prices.content import FormatError, Limits, NoDataError, as_utf8, quoted
-from controller.prices.days import BERLIN
-from controller.prices.instants import Notes
-from controller.prices.numbers import MISSING, is_number
-from controller.prices.sheets import HEAD_ROWS, Row, Sheet
-from controller.prices.stamps import looks_like_clock, looks_like_date, split_range
+from controller.tables import sheets, workbook
+from controller.tables.content import FormatError, Limits, NoDataError, as_utf8, quoted
+from controller.tables.days import BERLIN
+from controller.tables.instants import Notes
+from controller.tables.numbers import MISSING, is_number
+from controller.tables.sheets import HEAD_ROWS, Row, Sheet
+from controller.tables.stamps import looks_like_clock, looks_like_date, split_range
 
 _END = r"\b(end|ends|ending|ende|endzeit|enddatum|bis|to|until|till|stop)\b"
 _START = r"\b(start|begin|beginn|from|von)\b"

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from controller.market.series import Floats, PriceSeries
-from controller.prices.content import FormatError
-from controller.prices.days import BERLIN
-from controller.prices.instants import Ints, Mask, Notes
+from controller.tables.content import FormatError
+from controller.tables.days import BERLIN
+from controller.tables.instants import Ints, Mask, Notes
 from controller.times import HOUR_S, iso
 
 GRAIN_S = 300

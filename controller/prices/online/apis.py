@@ -11,12 +11,12 @@ from pathlib import Path
 from controller.config import Config, with_overrides
 from controller.errors import InputError
 from controller.market.series import PriceSeries
-from controller.prices.content import ZIP_MAGIC, FormatError, NoDataError, naming
-from controller.prices.days import BERLIN, local_s
-from controller.prices.entsoe_xml import RejectedError
-from controller.prices.files import parse_prices
-from controller.prices.http import FetchError, Http, RefusedError
+from controller.prices.files.entsoe_xml import RejectedError
+from controller.prices.files.read import parse_prices
+from controller.prices.online.http import FetchError, Http, RefusedError
 from controller.prices.zones import DEFAULT_ZONE, EIC, FCR_ZONES, zone_named
+from controller.tables.content import ZIP_MAGIC, FormatError, NoDataError, naming
+from controller.tables.days import BERLIN, local_s
 
 log = logging.getLogger(__name__)
 

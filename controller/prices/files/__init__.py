@@ -1,0 +1,1 @@
+"""Price files, as exchanges, sites and spreadsheets write them."""

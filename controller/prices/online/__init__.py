@@ -1,0 +1,1 @@
+"""Online price sources, and their cache."""
