@@ -10,13 +10,13 @@ import math
 from collections.abc import AsyncIterator, Mapping, Sequence
 from itertools import groupby
 
-from drivers.capabilities import Capabilities
 from drivers.contract import Command, DeviceError, Reading
-from drivers.decoding import Decoder
 from drivers.droop import Droop
-from drivers.encoding import Action, actions, sources
 from drivers.link import Links, Sample
-from drivers.profile import Profile, Step
+from drivers.profiles.capabilities import Capabilities
+from drivers.profiles.decoding import Decoder
+from drivers.profiles.encoding import Action, actions, sources
+from drivers.profiles.schema import Profile, Step
 from drivers.settings import DeviceSettings
 
 POLL_S = 0.02

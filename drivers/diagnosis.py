@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from drivers.contract import Command, DeviceError
-from drivers.decoding import Decoder, Value
 from drivers.device import ProfileDriver
 from drivers.droop import Droop
 from drivers.link import Sample
-from drivers.profile import QUANTITIES, Profile
+from drivers.profiles.decoding import Decoder, Value
+from drivers.profiles.schema import QUANTITIES, Profile
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 
 from drivers.address import Address, Serial, parse_address
-from drivers.capabilities import describe
 from drivers.device import ProfileDriver
 from drivers.droop import Droop
 from drivers.errors import SetupError
 from drivers.link import Link, Links
-from drivers.points import Point
-from drivers.profile import DEFAULT_PROFILES, Profile, load_profile
+from drivers.profiles.capabilities import describe
+from drivers.profiles.points import Point
+from drivers.profiles.schema import DEFAULT_PROFILES, Profile, load_profile
 from drivers.settings import DeviceSettings
 
 __all__ = ["SetupError", "open_driver"]
@@ -67,10 +67,10 @@ def _bms_first(profile: Profile) -> Profile:
 def _link(address: Address, points: Mapping[str, Point], profile: Profile, settings: DeviceSettings) -> Link:
     # Each library is imported only where it is used: asyncua alone takes tens of megabytes.
     if profile.modbus:
-        from drivers.modbus import ModbusLink
+        from drivers.modbus.link import ModbusLink
 
         return ModbusLink(address, points, profile.modbus, settings.connect_seconds)
 
-    from drivers.opcua import OpcUaLink
+    from drivers.opcua.link import OpcUaLink
 
     return OpcUaLink(address.url, points, profile, settings)

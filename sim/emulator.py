@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any, Self
 
 from drivers.address import Serial, parse_address
 from drivers.errors import SetupError
-from drivers.profile import DEFAULT_PROFILES, Profile, load_profile
+from drivers.profiles.schema import DEFAULT_PROFILES, Profile, load_profile
 from drivers.settings import DeviceSettings
+from sim.devices.inverter import Inverter
+from sim.devices.listener import Gate
+from sim.devices.modbus_server import build_registers, serve_serial, tcp_gate
 from sim.faults import Fault, Kind
-from sim.gate import Gate
-from sim.inverter import Inverter
-from sim.modbus_server import build_registers, serve_serial, tcp_gate
 from sim.plant import Plant
 
 if TYPE_CHECKING:
-    from sim.opcua_server import ServerSecurity
+    from sim.devices.opcua_server import ServerSecurity
 
 
 class Emulator:
@@ -132,7 +132,7 @@ class Emulator:
             raise SetupError("serial_url must start with modbus-rtu://")
 
     async def _serve_opcua(self, stack: AsyncExitStack, profile: Profile, port: int) -> None:
-        from sim.opcua_server import OpcUaServer
+        from sim.devices.opcua_server import OpcUaServer
 
         server = OpcUaServer(self.inverter, profile, self._opcua_security)
         self._gates.append(server.gate)

@@ -8,9 +8,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from sim.devices.inverter import Inverter
+from sim.devices.listener import cannot_listen
 from sim.faults import Kind
-from sim.gate import cannot_listen
-from sim.inverter import Inverter
 
 PREFIX = "truesoc_emulator_"
 JOULES_PER_MWH = 3.6e9

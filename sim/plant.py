@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from drivers.contract import Reading
 from drivers.droop import Droop
-from sim.bms import Bms, PaperBms
-from sim.sensors import IDEAL, Sensors
+from sim.battery.bms import Bms, PaperBms
+from sim.battery.sensors import IDEAL, Sensors
 
 CELL_S = 60
 

@@ -2,10 +2,10 @@
 
 from controller.backtest.frequency_file import read_frequency
 from controller.config import Config
-from sim.bms import CoulombBms, PaperBms
+from sim.battery.bms import CoulombBms, PaperBms
+from sim.battery.sensors import FIELD, IDEAL
 from sim.frequency import SyntheticFrequency
 from sim.plant import Frequency, Plant, PlantSpec
-from sim.sensors import FIELD, IDEAL
 
 
 def build_plant(config: Config, start_s: float, end_s: float | None = None) -> Plant:

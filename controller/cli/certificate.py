@@ -23,8 +23,8 @@ def certificate(
     import asyncio
 
     from drivers import DeviceError
-    from drivers.certificates import as_der, load_identity, make_identity, thumbprint
     from drivers.errors import SetupError
+    from drivers.opcua.certificates import as_der, load_identity, make_identity, thumbprint
 
     if not re.fullmatch(r"\w[\w.-]{0,63}", name, re.ASCII):
         raise InputError("--name takes up to 64 letters, digits, dots and dashes")
@@ -32,7 +32,7 @@ def certificate(
     notes = []
     try:
         if server:
-            from drivers.opcua_discovery import fetch_server_certificate
+            from drivers.opcua.discovery import fetch_server_certificate
 
             pin = files["server_certificate"] = folder / "pinned-server.der"
             theirs = asyncio.run(fetch_server_certificate(server))

@@ -8,10 +8,10 @@ from controller.config import Config
 from controller.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from drivers.decoding import Value
     from drivers.device import ProfileDriver
     from drivers.diagnosis import Finding
     from drivers.link import Sample
+    from drivers.profiles.decoding import Value
 
 
 def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> None:

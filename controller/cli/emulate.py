@@ -22,8 +22,8 @@ from drivers.errors import SetupError
 from drivers.settings import DeviceSettings
 
 if TYPE_CHECKING:
+    from sim.devices.opcua_server import ServerSecurity
     from sim.emulator import Emulator
-    from sim.opcua_server import ServerSecurity
 
 MODBUS_PORT, OPCUA_PORT, METRICS_PORT = 5020, 4840, 9311
 SYNC_S = 0.25
@@ -57,7 +57,7 @@ def emulate(
 
     from controller.backtest.plant import build_plant
     from controller.market.calendar import Calendar
-    from drivers.profile import load_profile
+    from drivers.profiles.schema import load_profile
     from sim.emulator import Emulator
     from sim.faults import load_scenario
     from sim.frequency import RecordedFrequency
@@ -105,8 +105,8 @@ def _security(certificate: Path | None, key: Path | None, device: DeviceSettings
     if certificate is None or key is None:
         raise InputError("give both --certificate and --private-key; `truesoc certificate` makes them")
 
-    from drivers.certificates import load_certificate, load_identity, load_login
-    from sim.opcua_server import ServerSecurity
+    from drivers.opcua.certificates import load_certificate, load_identity, load_login
+    from sim.devices.opcua_server import ServerSecurity
 
     return ServerSecurity(
         load_identity(certificate, key),

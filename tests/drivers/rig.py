@@ -8,7 +8,7 @@ from drivers import DeviceError
 from drivers.device import ProfileDriver
 from drivers.droop import Droop
 from drivers.factory import open_driver
-from drivers.profile import load_profile
+from drivers.profiles.schema import load_profile
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
 

@@ -6,7 +6,7 @@ import pytest
 
 from controller.cli.check import check
 from controller.errors import InputError, RunError
-from drivers.profile import SHIPPED
+from drivers.profiles.schema import SHIPPED
 from tests.drivers.rig import FULL_PROFILES, Clock, emulator_for
 from tests.support import free_port, truesoc
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from drivers import Command, DeviceError
-from drivers.profile import SHIPPED, shipped_profiles
+from drivers.profiles.schema import SHIPPED, shipped_profiles
 from drivers.settings import DeviceSettings
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec

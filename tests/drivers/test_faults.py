@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from drivers import Command, DeviceError
-from drivers.profile import QUANTITIES
+from drivers.profiles.schema import QUANTITIES
 from tests.drivers.rig import BOTH_PROTOCOLS, FULL_PROFILES, eventually, rig, until
 
 both = pytest.mark.parametrize("profile", BOTH_PROTOCOLS)

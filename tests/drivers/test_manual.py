@@ -4,7 +4,7 @@ import re
 from typing import get_args
 
 from drivers import Command
-from drivers.profile import shipped_profiles
+from drivers.profiles.schema import shipped_profiles
 from sim.faults import Kind, load_scenario
 from tests.drivers.rig import rig
 from tests.support import ROOT

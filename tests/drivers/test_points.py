@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers.points import Point, Unusable
-from drivers.profile import ModbusOptions
-from drivers.registers import place, plan_blocks
+from drivers.modbus.registers import place, plan_blocks
+from drivers.profiles.points import Point, Unusable
+from drivers.profiles.schema import ModbusOptions
 
 
 @pytest.mark.parametrize(

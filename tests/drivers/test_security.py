@@ -9,9 +9,9 @@ import pytest
 from controller.cli.certificate import certificate
 from controller.errors import InputError, RunError
 from drivers import Command, DeviceError
-from drivers.certificates import load_certificate, load_identity, load_login
 from drivers.errors import SetupError
-from sim.opcua_server import ServerSecurity
+from drivers.opcua.certificates import load_certificate, load_identity, load_login
+from sim.devices.opcua_server import ServerSecurity
 from tests.drivers.rig import Clock, connected, emulator_for, eventually
 
 

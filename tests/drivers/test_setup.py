@@ -7,7 +7,7 @@ import pytest
 
 from drivers.droop import Droop
 from drivers.factory import SetupError, open_driver
-from drivers.profile import SHIPPED, load_profile
+from drivers.profiles.schema import SHIPPED, load_profile
 from drivers.settings import DeviceSettings
 
 GENERIC = (SHIPPED / "generic-modbus.toml").read_text()

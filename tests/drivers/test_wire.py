@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from drivers import Command, DeviceError, Reading
-from drivers.profile import SHIPPED
+from drivers.profiles.schema import SHIPPED
 from drivers.settings import DeviceSettings
 from tests.drivers.rig import connected
 

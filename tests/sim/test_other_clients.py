@@ -11,8 +11,8 @@ import sunspec2
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from drivers import Command
-from drivers.profile import load_profile
-from sim.sunspec_map import build_map
+from drivers.profiles.schema import load_profile
+from sim.devices.sunspec_registers import build_map
 from tests.drivers.rig import rig
 from tests.support import debian_tool
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from sim.bms import CoulombBms, PaperBms
+from sim.battery.bms import CoulombBms, PaperBms
+from sim.battery.sensors import FIELD
 from sim.frequency import SyntheticFrequency
 from sim.plant import Plant, PlantSpec
-from sim.sensors import FIELD
 
 HOUR = 3600
 QUIET = PlantSpec(bms=PaperBms(noise=0))

@@ -11,12 +11,12 @@ from asyncua.client.ua_client import UaClientState
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
-from drivers.certificates import client_security, load_login
 from drivers.contract import DeviceError
 from drivers.errors import reason
 from drivers.link import Link, NoAnswer, Sample, reset
-from drivers.points import Point
-from drivers.profile import Profile
+from drivers.opcua.certificates import client_security, load_login
+from drivers.profiles.points import Point
+from drivers.profiles.schema import Profile
 from drivers.settings import DeviceSettings
 
 # Each failure comes back as a DeviceError. The library would log it again on every tick, with a traceback.

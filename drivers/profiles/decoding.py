@@ -12,8 +12,8 @@ from typing import Any
 from drivers.contract import Reading
 from drivers.droop import Droop
 from drivers.link import Sample
-from drivers.points import NoValue, Unusable
-from drivers.profile import QUANTITIES, Condition, Derived, Profile
+from drivers.profiles.points import NoValue, Unusable
+from drivers.profiles.schema import QUANTITIES, Condition, Derived, Profile
 
 MAX_OVERLOAD = 1.5
 """No inverter runs at more than this times its rating."""

@@ -1,20 +1,20 @@
-"""The device as one map of points shows it. A server carries a face, and knows nothing of its meaning."""
+"""The device as one map of points shows it. A server carries a point map, and knows nothing of its meaning."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 
-from drivers.points import Point, Unusable
-from drivers.profile import QUANTITIES
+from drivers.profiles.points import Point, Unusable
+from drivers.profiles.schema import QUANTITIES
+from sim.devices.inverter import Inverter
 from sim.faults import NO_VALUE
-from sim.inverter import Inverter
 
 
 class IllegalValue(Exception):
     """The device refuses a write for its value."""
 
 
-class Face(ABC):
+class PointMap(ABC):
     points: Mapping[str, Point]
     writable: Collection[str]
     fields: Mapping[str, str]

@@ -9,13 +9,13 @@ from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.client.base import ModbusBaseClient
 from pymodbus.pdu import ModbusPDU
 
-from drivers import sunspec
 from drivers.address import Address, Network
 from drivers.contract import DeviceError
 from drivers.link import Link, Sample, reset
-from drivers.points import Point
-from drivers.profile import ModbusOptions
-from drivers.registers import Block, Place, place, plan_blocks, unit_of
+from drivers.modbus import sunspec
+from drivers.modbus.registers import Block, Place, place, plan_blocks, unit_of
+from drivers.profiles.points import Point
+from drivers.profiles.schema import ModbusOptions
 
 # Each failure comes back as a DeviceError. The library would log it again on every tick, with a frame dump.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)

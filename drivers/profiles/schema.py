@@ -8,10 +8,10 @@ from pydantic import Field, field_validator, model_validator
 
 from drivers.errors import SetupError
 from drivers.files import Table, read_toml
-from drivers.points import Point
+from drivers.profiles.points import Point
 from drivers.settings import WordOrder
 
-SHIPPED = Path(__file__).parent / "profiles"
+SHIPPED = Path(__file__).parent
 DEFAULT_PROFILES = {"modbus": "sunspec", "opcua": "generic-opcua"}
 
 QUANTITIES: dict[str, tuple[str, float]] = {

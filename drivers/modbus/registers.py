@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from drivers.points import Point
-from drivers.profile import ModbusOptions
+from drivers.profiles.points import Point
+from drivers.profiles.schema import ModbusOptions
 from drivers.settings import WordOrder
 
 

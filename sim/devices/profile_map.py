@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable
 
-from drivers.profile import POWER_SOURCES, QUANTITIES, Condition, Profile, Step
-from sim.face import Face
-from sim.inverter import Inverter
+from drivers.profiles.schema import POWER_SOURCES, QUANTITIES, Condition, Profile, Step
+from sim.devices.inverter import Inverter
+from sim.devices.point_map import PointMap
 
 
-class ProfileFace(Face):
+class ProfileMap(PointMap):
     def __init__(self, inverter: Inverter, profile: Profile) -> None:
         self._profile = profile
         control = self._control = profile.control

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from drivers.errors import SetupError, reason
 from drivers.link import reset
-from sim.inverter import Inverter
+from sim.devices.inverter import Inverter
 
 
 class Gate:

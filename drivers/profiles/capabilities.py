@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from drivers.profile import Profile
+from drivers.profiles.schema import Profile
 from drivers.settings import DeviceSettings
 
 

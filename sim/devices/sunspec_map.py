@@ -3,10 +3,10 @@
 import math
 from collections.abc import Collection, Mapping
 
-from drivers.encoding import droop_slope
-from sim.face import Face, IllegalValue, finest_exponent
-from sim.inverter import Inverter, Timer
-from sim.sunspec_map import build_map
+from drivers.profiles.encoding import droop_slope
+from sim.devices.inverter import Inverter, Timer
+from sim.devices.point_map import IllegalValue, PointMap, finest_exponent
+from sim.devices.sunspec_registers import build_map
 
 VOLTAGE = 1000.0
 """Constant, as a voltage that followed the cells would give the true SOC away."""
@@ -35,7 +35,7 @@ _FIELDS = {
 }
 
 
-class SunSpecFace(Face):
+class SunSpecMap(PointMap):
     def __init__(self, inverter: Inverter) -> None:
         layout = build_map()
         self.points, self.writable, self.fields = layout.points, layout.writable, _FIELDS

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from drivers.contract import Command, DeviceError
-from drivers.decoding import point_value
 from drivers.droop import Droop
 from drivers.link import Sample
-from drivers.points import NoValue, Unusable
-from drivers.profile import POWER_SOURCES, Profile, Step
+from drivers.profiles.decoding import point_value
+from drivers.profiles.points import NoValue, Unusable
+from drivers.profiles.schema import POWER_SOURCES, Profile, Step
 from drivers.settings import DeviceSettings
 
 HEARTBEAT_PERIOD = 32767

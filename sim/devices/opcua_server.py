@@ -1,4 +1,4 @@
-"""Serve a face over OPC UA."""
+"""Serve a point map over OPC UA."""
 
 import asyncio
 import contextlib
@@ -15,14 +15,14 @@ from asyncua.server.address_space import AddressSpace, AttributeService
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from cryptography import x509
 
-from drivers.certificates import Identity, Login, as_der
-from drivers.opcua import SERVER_TIME, VARIANT_TYPES, namespace_of, node_id, variant
-from drivers.profile import Profile
-from sim.face import Face, IllegalValue
-from sim.gate import Gate
-from sim.inverter import Inverter
-from sim.opcua_nodes import QuickServer
-from sim.profile_face import ProfileFace
+from drivers.opcua.certificates import Identity, Login, as_der
+from drivers.opcua.link import SERVER_TIME, VARIANT_TYPES, namespace_of, node_id, variant
+from drivers.profiles.schema import Profile
+from sim.devices.inverter import Inverter
+from sim.devices.listener import Gate
+from sim.devices.opcua_nodes import QuickServer
+from sim.devices.point_map import IllegalValue, PointMap
+from sim.devices.profile_map import ProfileMap
 
 STALE_S = 3600
 _STATUS = {
@@ -49,7 +49,7 @@ class OpcUaServer(Server):
         self.gate = Gate(inverter, self._serve_client)
         self._profile = profile
         self._security = security
-        self._values = _Values(self.iserver.aspace, ProfileFace(inverter, profile))
+        self._values = _Values(self.iserver.aspace, ProfileMap(inverter, profile))
         self._closing: list[asyncio.Task[Any]] = []
         self._publisher: asyncio.Task[None] | None = None
 
@@ -96,23 +96,23 @@ class OpcUaServer(Server):
         )
 
     async def _add_nodes(self) -> None:
-        face = self._values.face
+        point_map = self._values.point_map
         folder = await self.nodes.objects.add_object(
             ua.NodeId(ua.String("Emulator"), ua.Int16(1)), "1:Emulator"
         )
-        for name, raw in face.peek(face.points).items():
-            point = face.points[name]
+        for name, raw in point_map.peek(point_map.points).items():
+            point = point_map.points[name]
             index = await self.register_namespace(namespace_of(point, self._profile))
             label = ua.QualifiedName(point.node if isinstance(point.node, str) else name, index)
             node = await folder.add_variable(node_id(point, index), label, variant(point, raw))
-            await node.set_writable(name in face.writable)
+            await node.set_writable(name in point_map.writable)
             self._values.names[node.nodeid] = name
 
     async def _publish(self) -> None:
         """Reads are answered live. Subscriptions see only what is stored, so store it once a second."""
-        face = self._values.face
+        point_map = self._values.point_map
         while True:
-            values = self._values.data_values(face.peek(face.points))
+            values = self._values.data_values(point_map.peek(point_map.points))
             for node, name in self._values.names.items():
                 await self.write_attribute_value(node, values[name])
             await asyncio.sleep(1)
@@ -121,9 +121,9 @@ class OpcUaServer(Server):
 class _Values(AttributeService):
     """Answers for the battery's nodes and for the server's clock, and leaves the rest to asyncua."""
 
-    def __init__(self, address_space: AddressSpace, face: Face) -> None:
+    def __init__(self, address_space: AddressSpace, point_map: PointMap) -> None:
         super().__init__(address_space)
-        self.face = face
+        self.point_map = point_map
         self.names: dict[ua.NodeId, str] = {}
 
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
@@ -134,26 +134,26 @@ class _Values(AttributeService):
         names = [self.names[node] for node in nodes if node in self.names]
         if names:
             self._fail_if_faulty()
-        values = self.data_values(self.face.read(names)) if names else {}
+        values = self.data_values(self.point_map.read(names)) if names else {}
         for index, node in enumerate(nodes):
             if node in self.names:
                 results[index] = values[self.names[node]]
             elif node == SERVER_TIME:
                 results[index] = ua.DataValue(ua.Variant(self._time(), ua.VariantType.DateTime))
-        return results[:-1] if names and self.face.inverter.fault("short_reply") else results
+        return results[:-1] if names and self.point_map.inverter.fault("short_reply") else results
 
     async def write(self, params: ua.WriteParameters, user: User | None = None) -> list[ua.StatusCode]:
         if user is None or user.role == UserRole.Admin:  # The server itself.
             return await super().write(params)
-        self.face.inverter.writes += 1
+        self.point_map.inverter.writes += 1
         self._fail_if_faulty()
         return [ua.StatusCode(ua.UInt32(self._write_one(item))) for item in params.NodesToWrite]
 
     def data_values(self, raws: dict[str, float]) -> dict[str, ua.DataValue]:
-        distrusted, now = self.face.distrusted(), self._time()
+        distrusted, now = self.point_map.distrusted(), self._time()
         values = {}
         for name, raw in raws.items():
-            point, kind = self.face.points[name], distrusted.get(name, "")
+            point, kind = self.point_map.points[name], distrusted.get(name, "")
             value = variant(point, raw)
             if kind == "nan" and point.is_float:
                 value = variant(point, math.nan)
@@ -170,24 +170,28 @@ class _Values(AttributeService):
     def _write_one(self, item: ua.WriteValue) -> int:
         """As strict as a PLC: the exact type, and no timestamp."""
         name, value = self.names.get(item.NodeId), item.Value.Value
-        if name is None or name not in self.face.writable or item.AttributeId != ua.AttributeIds.Value:
+        if name is None or name not in self.point_map.writable or item.AttributeId != ua.AttributeIds.Value:
             return ua.StatusCodes.BadNotWritable
         if item.Value.SourceTimestamp or item.Value.ServerTimestamp:
             return ua.StatusCodes.BadWriteNotSupported
-        if value is None or value.is_array or value.VariantType != VARIANT_TYPES[self.face.points[name].type]:
+        if (
+            value is None
+            or value.is_array
+            or value.VariantType != VARIANT_TYPES[self.point_map.points[name].type]
+        ):
             return ua.StatusCodes.BadTypeMismatch
         try:
-            self.face.write({name: value.Value})
+            self.point_map.write({name: value.Value})
         except IllegalValue:
             return ua.StatusCodes.BadOutOfRange
         return ua.StatusCodes.Good
 
     def _fail_if_faulty(self) -> None:
-        if self.face.inverter.fault("exception_reply"):
+        if self.point_map.inverter.fault("exception_reply"):
             raise ServiceError(ua.StatusCodes.BadInternalError)
 
     def _time(self, offset_s: float = 0) -> Any:
-        return datetime.fromtimestamp(self.face.inverter.plant.now_s + offset_s, UTC)
+        return datetime.fromtimestamp(self.point_map.inverter.plant.now_s + offset_s, UTC)
 
 
 @dataclass(frozen=True, slots=True)

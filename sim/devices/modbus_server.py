@@ -1,4 +1,4 @@
-"""Serve a face over Modbus TCP or RTU."""
+"""Serve a point map over Modbus TCP or RTU."""
 
 import asyncio
 import logging
@@ -12,14 +12,14 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from drivers.address import Serial
 from drivers.errors import SetupError
-from drivers.profile import ModbusOptions, Profile
-from drivers.registers import Place, place, plan_blocks
-from sim.face import Face, IllegalValue
-from sim.gate import Gate
-from sim.inverter import Inverter
-from sim.profile_face import ProfileFace
-from sim.sunspec_face import SunSpecFace
-from sim.sunspec_map import BASE
+from drivers.modbus.registers import Place, place, plan_blocks
+from drivers.profiles.schema import ModbusOptions, Profile
+from sim.devices.inverter import Inverter
+from sim.devices.listener import Gate
+from sim.devices.point_map import IllegalValue, PointMap
+from sim.devices.profile_map import ProfileMap
+from sim.devices.sunspec_map import SunSpecMap
+from sim.devices.sunspec_registers import BASE
 
 # The library logs a traceback for each request that a fault makes fail.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -32,8 +32,10 @@ Register = tuple[int, str, int]
 class Registers:
     """Stands in for pymodbus's datastore, which holds fixed numbers and knows no points."""
 
-    def __init__(self, face: Face, places: Mapping[str, Place], background: Mapping[Register, int]) -> None:
-        self._face = face
+    def __init__(
+        self, point_map: PointMap, places: Mapping[str, Place], background: Mapping[Register, int]
+    ) -> None:
+        self._point_map = point_map
         self._places = places
         self._background = background
         self._units = {unit for unit, _, _ in background}
@@ -57,8 +59,8 @@ class Registers:
         if not all(key in self._background for key in keys):
             return ExcCodes.ILLEGAL_ADDRESS
         registers = [self._background[key] for key in keys]
-        raws = self._face.read({self._owners[key] for key in keys if key in self._owners})
-        distrusted = self._face.distrusted()
+        raws = self._point_map.read({self._owners[key] for key in keys if key in self._owners})
+        distrusted = self._point_map.distrusted()
         for name, raw in raws.items():
             at = self._places[name]
             # A register has no status and no time, so its only way to say "unusable" is the sentinel.
@@ -66,10 +68,10 @@ class Registers:
             for index, word in enumerate(words, at.start - start):
                 if 0 <= index < count:
                     registers[index] = word
-        return registers[:-1] if self._face.inverter.fault("short_reply") else registers
+        return registers[:-1] if self._point_map.inverter.fault("short_reply") else registers
 
     async def async_setValues(self, unit: int, code: int, start: int, words: list[int]) -> ExcCodes | None:
-        self._face.inverter.writes += 1
+        self._point_map.inverter.writes += 1
         if refusal := await self._refusal(unit, code):
             return refusal
         raws = {}
@@ -78,21 +80,21 @@ class Registers:
             at = self._places.get(name)
             if (
                 at is None
-                or name not in self._face.writable
+                or name not in self._point_map.writable
                 or at.start < start
                 or at.end > start + len(words)
             ):
                 return ExcCodes.ILLEGAL_ADDRESS
             raws[name] = at.point.unpack(words[at.start - start : at.end - start], at.word_order)
         try:
-            self._face.write(raws)
+            self._point_map.write(raws)
         except IllegalValue:
             return ExcCodes.ILLEGAL_VALUE
         self._echo = words
         return None
 
     async def _refusal(self, unit: int, code: int) -> ExcCodes | None:
-        inverter = self._face.inverter
+        inverter = self._point_map.inverter
         inverter.sync()
         # A serial line has no gate before it, and no connection to drop.
         if self.serial and (slow := inverter.fault("slow")):
@@ -107,7 +109,7 @@ class Registers:
 def build_registers(inverter: Inverter, profile: Profile, options: ModbusOptions) -> Registers:
     """A profile that names SunSpec models gets the SunSpec device; any other gets its own map."""
     if any(point.model for point in profile.points.values()):
-        sunspec = SunSpecFace(inverter)
+        sunspec = SunSpecMap(inverter)
         standard = ModbusOptions(unit=options.unit, address_base=0)
         places = {name: place(point, standard) for name, point in sunspec.points.items()}
         background = {(options.unit, "holding", at): word for at, word in enumerate(sunspec.background, BASE)}
@@ -118,7 +120,7 @@ def build_registers(inverter: Inverter, profile: Profile, options: ModbusOptions
         for block in plan_blocks(places, places, max_block=1 << 16, max_gap=options.max_gap)
         for address in range(block.start, block.end)
     }
-    return Registers(ProfileFace(inverter, profile), places, background)
+    return Registers(ProfileMap(inverter, profile), places, background)
 
 
 def tcp_gate(inverter: Inverter, registers: Registers) -> Gate:

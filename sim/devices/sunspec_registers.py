@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from drivers.points import Point
+from drivers.profiles.points import Point
 
 BASE = 40000
 HEADROOM_MODEL = 64900

@@ -1,0 +1,1 @@
+"""Modbus TCP and RTU, and the discovery of SunSpec models."""

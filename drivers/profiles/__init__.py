@@ -1,0 +1,1 @@
+"""Device profiles: their schema, their codecs and the shipped TOML files."""
