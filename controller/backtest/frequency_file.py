@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config.market import MarketConfig
 from controller.errors import InputError
-from controller.market.series import Floats
 from controller.tables.content import FormatError, Limits, naming, quoted, read_bytes, unpack
 from controller.tables.instants import Ints, TimeColumn
 from controller.tables.numbers import NumberColumn

@@ -2,8 +2,8 @@
 
 from controller.backtest.result import Run, Trace
 from controller.backtest.scenario import Scenario
-from controller.core.alert import AlertState
 from controller.core.core import Core
+from controller.core.sensing.alert import AlertState
 from controller.market.accounts import Accounts
 from controller.market.calendar import Product
 from controller.times import HOUR_S, iso
@@ -40,7 +40,7 @@ class Judge:
             net_mwh, discharged_mwh = (
                 now - last for now, last in zip(totals_mwh, self._last_totals_mwh, strict=True)
             )
-            self.accounts.add(self._last_s, now_s, core.desk.ledger, core.prices, net_mwh, discharged_mwh)
+            self.accounts.add(self._last_s, now_s, core.auctions.ledger, core.prices, net_mwh, discharged_mwh)
             self._judge_reserve(core, seconds)
             margin = core.policy.margin
             self._covered_s += seconds * (
@@ -70,7 +70,7 @@ class Judge:
             # With no activation the paper's rule applies: a whole step is short if either of its ends is.
             socs.append(self._step_soc)
             self._step_soc, seconds = plant.true_soc, site.step_s
-        fcr_mw = core.desk.ledger.position_mw(Product.FCR, plant.now_s - seconds / 2)
+        fcr_mw = core.auctions.ledger.position_mw(Product.FCR, plant.now_s - seconds / 2)
         shortfall_mwh = site.shortfall_mwh(min(socs), max(socs), fcr_mw)
         self.judged_s += seconds
         if shortfall_mwh > TOLERANCE_MWH:
@@ -78,7 +78,7 @@ class Judge:
             self._shortfall_mwh += shortfall_mwh * seconds / HOUR_S
 
     def _record(self, core: Core, trace: Trace) -> None:
-        plant, now_s, ledger = self._plant, self._plant.now_s, core.desk.ledger
+        plant, now_s, ledger = self._plant, self._plant.now_s, core.auctions.ledger
         latest = core.estimator.state.last_recalibration
         if latest and latest not in trace.recalibrations[-1:]:
             trace.recalibrations.append(latest)

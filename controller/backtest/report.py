@@ -5,7 +5,7 @@ from typing import Any
 
 from controller.backtest import tables
 from controller.backtest.result import Run
-from controller.backtest.sweep import Sweep
+from controller.backtest.sweep.grid import Sweep
 from controller.config.market import MarketConfig
 from controller.errors import InputError
 from controller.pages.document import standalone

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from controller.backtest.result import Run
-from controller.backtest.sweep import Spread, Sweep
+from controller.backtest.sweep.grid import Spread, Sweep
 from controller.pages.table import Row, Table
 
 SYNTHETIC = "Prices are synthetic: these figures say nothing about a real market."

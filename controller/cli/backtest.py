@@ -43,9 +43,9 @@ def backtest(
 ) -> None:
     """Run the controller against an emulated battery, and judge it on the true SOC."""
     from controller.backtest import tables, terminal
-    from controller.backtest.executor import run_all
-    from controller.backtest.pool import ProcessPool
     from controller.backtest.report import backtest_page, check_size
+    from controller.backtest.sweep.executor import run_all
+    from controller.backtest.sweep.pool import ProcessPool
 
     config = options.build_config(
         config_file,

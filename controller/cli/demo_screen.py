@@ -30,7 +30,7 @@ class Screen:
         self._console = Console(stderr=True, highlight=False, markup=False)
         self._live = Live(console=self._console, transient=True) if self._console.is_interactive else None
         self._recalibration = self._core.estimator.state.last_recalibration
-        self._auctions = set(self._core.desk.done)
+        self._of_day = set(self._core.auctions.done)
 
     def __enter__(self) -> Self:
         config, daemon = self._scenario.config, self._site.daemon
@@ -56,9 +56,9 @@ class Screen:
             self._recalibration = found
             self._say(f"{self._time}  Recalibrated: {describe(found)}", "green" if found.covered else "red")
         if self._live:
-            if new := [auction for auction in core.desk.done if auction not in self._auctions]:
+            if new := [auction for auction in core.auctions.done if auction not in self._of_day]:
                 self._say(f"{self._time}  Bid {', '.join(new)}", "dim")
-            self._auctions = set(core.desk.done)
+            self._of_day = set(core.auctions.done)
             self._live.update(self._panel())
         elif (core.now_s - self._scenario.start_s) % PLAIN_EVERY_S == 0:
             self._say(
@@ -76,7 +76,7 @@ class Screen:
             "SOC": f"{plant.reported_soc:6.1%} reported, {plant.true_soc:6.1%} true",
             "margin": f"{core.policy.margin:5.1%}",
             "FCR": f"{core.committed_mw:4.1f} MW",
-            "traded": f"{core.desk.ledger.energy_mw(core.now_s):+5.1f} MW",
+            "traded": f"{core.auctions.ledger.energy_mw(core.now_s):+5.1f} MW",
             "net": f"{self._site.judge.accounts.revenue.net_eur:6,.0f} EUR",
         }
 

@@ -67,7 +67,7 @@ def sweep(
     """Backtest many tunings, and plot revenue against FCR compliance."""
     from controller.backtest import tables, terminal
     from controller.backtest.report import sweep_page
-    from controller.backtest.sweep import MAX_RUNS, Sweep, parse_values, scenarios_of, tunings_of
+    from controller.backtest.sweep.grid import MAX_RUNS, Sweep, parse_values, scenarios_of, tunings_of
 
     config = options.build_config(
         config_file,
@@ -111,11 +111,11 @@ def sweep(
 def _run(scenarios: list["Scenario"], file: Path, jobs: int | None, cluster: str | None) -> list["Run"]:
     """Every scenario's run: from the results file if it is there, and else made and added to it."""
     from controller.backtest import terminal
-    from controller.backtest.cluster import Cluster
-    from controller.backtest.executor import run_all
-    from controller.backtest.fingerprint import fingerprint
-    from controller.backtest.pool import ProcessPool
-    from controller.backtest.sweep_results import Results
+    from controller.backtest.sweep.cluster import Cluster
+    from controller.backtest.sweep.executor import run_all
+    from controller.backtest.sweep.fingerprint import fingerprint
+    from controller.backtest.sweep.pool import ProcessPool
+    from controller.backtest.sweep.results import Results
 
     keys = [fingerprint(scenario) for scenario in scenarios]
     with closing(Results(file)) as results:

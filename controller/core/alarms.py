@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from controller.core import modes
 from controller.core.core import Core
-from controller.core.readings import Doubt
+from controller.core.sensing.validation import Doubt
 from controller.times import DAY_S, HOUR_S, iso
 
 PLAN_STALE_S = 2 * HOUR_S + 300
@@ -79,9 +79,9 @@ def _market(core: Core) -> Iterator[tuple[Alarm, str]]:
         yield Alarm.PRICES_STALE, "published prices are missing, so the forecast stands in"
     if core.prices.prices.synthetic:
         yield Alarm.PRICES_SYNTHETIC, "prices are synthetic: do not trade on them"
-    if missed := core.desk.missed(now_s):
+    if missed := core.auctions.missed(now_s):
         yield Alarm.GATE_MISSED, f"no bid was made for {', '.join(auction.id for auction in missed)}"
-    if overdue := core.desk.overdue(now_s):
+    if overdue := core.auctions.overdue(now_s):
         yield Alarm.AWARD_MISSING, f"{len(overdue)} bid(s) have no result, the first {overdue[0].id}"
     if core.bidding_held:
         yield Alarm.BIDDING_HELD, core.bidding_held

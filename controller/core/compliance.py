@@ -6,7 +6,7 @@ the worst SOC within the margin. The truth is no worse than the second for as lo
 
 from dataclasses import dataclass, field
 
-from controller.planning.site import Site
+from controller.config.site import Site
 from controller.times import HOUR_S
 
 RESOLUTION_SOC = 1e-3

@@ -13,29 +13,29 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from controller.config import Config
+from controller.config.site import Site
 from controller.core import modes
-from controller.core.alert import AlertState
 from controller.core.compliance import View, view_of
-from controller.core.derating import Derating
 from controller.core.dispatch import Dispatcher, scheduled_mw
-from controller.core.evidence import FAST_TICK_S, delivered_mwh, observation
 from controller.core.memory import Memory, Outage
-from controller.core.problems import build_problem
-from controller.core.readings import Doubt, Snapshot, Validator
-from controller.core.restoration import next_delivery_s, restoration_mw
+from controller.core.sensing.alert import AlertState
+from controller.core.sensing.derating import Derating
+from controller.core.sensing.evidence import FAST_TICK_S, delivered_mwh, observation
+from controller.core.sensing.validation import Doubt, Snapshot, Validator
+from controller.core.trading.problems import build_problem
+from controller.core.trading.restoration import next_delivery_s, restoration_mw
 from controller.core.visits import EndDetector, Visitor
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.choose import choose_policy
 from controller.margins.estimator import Estimator, Recalibration
 from controller.margins.policy import Observation
 from controller.market.accounts import Accounts
+from controller.market.auctions import Auctions
 from controller.market.calendar import Product
-from controller.market.desk import Desk
 from controller.market.forecast import PriceView
 from controller.market.ledger import Bid
 from controller.market.series import Prices
 from controller.planning.problem import Plan, Problem
-from controller.planning.site import Site
 from controller.times import HOUR_S
 from drivers.contract import Command, Reading
 
@@ -57,7 +57,7 @@ class Core:
         self.config, self.site = config, Site.of(config)
         self.memory = memory or Memory(first_start_s=now_s, adaptive=AdaptiveState(config.margin.initial))
         self.prices = PriceView(config, prices)
-        self.desk = Desk(config, self.memory.first_start_s, bids, self.memory.auctions_done)
+        self.auctions = Auctions(config, self.memory.first_start_s, bids, self.memory.auctions_done)
         self.accounts = Accounts(config, self.memory.revenue)
         self.estimator = Estimator(self.site, self.memory.estimator)
         self.policy = choose_policy(self.site, self.memory.adaptive, self.estimator)
@@ -115,11 +115,11 @@ class Core:
         if soc is None or not self._may_bid:
             return []
         self._restored_s = delivery_s
-        if self.desk.ledger.at(Product.INTRADAY, delivery_s) or self._in_outage(delivery_s):
+        if self.auctions.ledger.at(Product.INTRADAY, delivery_s) or self._in_outage(delivery_s):
             return []
         power_mw = restoration_mw(
             site,
-            self.desk.ledger,
+            self.auctions.ledger,
             self.now_s,
             delivery_s,
             soc=soc,
@@ -131,14 +131,14 @@ class Core:
         if not power_mw:
             return []
         price_eur_mwh = float(self.prices.expected(Product.DAY_AHEAD, self.now_s, delivery_s, 1)[0])
-        return self.desk.order(delivery_s, power_mw, price_eur_mwh)
+        return self.auctions.order(delivery_s, power_mw, price_eur_mwh)
 
     def command(self) -> Command | None:
         """What to send, or None if the device is not ours to command. Shadow mode is the shell's to honour."""
         now_s, soc, sold_mw, margin = self.now_s, self.estimated_soc, self.committed_mw, self.policy.margin
         wanted_mw = 0.0
         if soc is not None:
-            traded_mw = self.desk.ledger.energy_mw(now_s)
+            traded_mw = self.auctions.ledger.energy_mw(now_s)
             wanted_mw = scheduled_mw(self.site, now_s, self.valid_plan, traded_mw, sold_mw, soc, margin)
             if not sold_mw and self.mode.schedule:
                 wanted_mw = self._visitor.power_mw(now_s, self.valid_plan, wanted_mw, soc, margin)
@@ -156,7 +156,7 @@ class Core:
 
     def _book(self, seconds: float, flows_mwh: tuple[float, float] | None) -> None:
         """Count the time since the last tick toward revenue and compliance."""
-        start_s, ledger = self.now_s - seconds, self.desk.ledger
+        start_s, ledger = self.now_s - seconds, self.auctions.ledger
         fcr_mw = ledger.position_mw(Product.FCR, self.now_s - seconds / 2)
         if fcr_mw:
             self.memory.compliance.add(seconds, self.views(fcr_mw), self.alert.excused)
@@ -184,7 +184,7 @@ class Core:
         """Why a plan should be made now, if it should and can. The hourly plan comes by `request_plan`."""
         if self.snapshot.soc is None or 0 <= self.now_s - self._failed_s < RETRY_S:
             return None
-        return self._replan or ("gate" if self._may_bid and self.desk.due(self.now_s) else None)
+        return self._replan or ("gate" if self._may_bid and self.auctions.due(self.now_s) else None)
 
     def problem(self) -> Problem:
         """Call only while `plan_wanted`."""
@@ -194,7 +194,7 @@ class Core:
             self.site,
             self.now_s,
             reported_soc=self.snapshot.soc,
-            desk=self.desk,
+            auctions=self.auctions,
             prices=self.prices,
             policy=self.policy,
             last_plan=self.plan,
@@ -210,11 +210,11 @@ class Core:
         if self._overtaken or not self._may_bid:
             return []
         bids = []
-        for auction in self.desk.due(self.now_s):
+        for auction in self.auctions.due(self.now_s):
             is_fcr = auction.product is Product.FCR
             step = plan.step_at(max(auction.start_s, plan.start_s))
             if step is not None and (problem.fcr if is_fcr else problem.energy).due[step]:
-                bids += self.desk.bid(
+                bids += self.auctions.bid(
                     auction, plan.start_s, plan.fcr_mw if is_fcr else plan.energy_mw, plan.price_eur_mwh
                 )
         return bids
@@ -229,8 +229,8 @@ class Core:
         self.prices = PriceView(self.config, prices)
 
     def take_awards(self, awarded: list[Bid]) -> None:
-        """Record what `desk.ledger.review` returned, once it is stored."""
-        self.desk.ledger.record(awarded)
+        """Record what `auctions.ledger.review` returned, once it is stored."""
+        self.auctions.ledger.record(awarded)
         for bid in awarded:
             if bid.product is not Product.INTRADAY or bid.status != "awarded":
                 self._overtake("award")
@@ -253,7 +253,7 @@ class Core:
     def remember(self) -> Memory:
         """A copy of the state to store."""
         return copy.deepcopy(
-            replace(self.memory, revenue=self.accounts.revenue, auctions_done=self.desk.done)
+            replace(self.memory, revenue=self.accounts.revenue, auctions_done=self.auctions.done)
         )
 
     @property
@@ -265,7 +265,7 @@ class Core:
 
     @property
     def committed_mw(self) -> float:
-        return self.desk.ledger.position_mw(Product.FCR, self.now_s)
+        return self.auctions.ledger.position_mw(Product.FCR, self.now_s)
 
     @property
     def valid_plan(self) -> Plan | None:

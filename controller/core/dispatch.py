@@ -1,9 +1,9 @@
 """From the power that we want to a command that is safe to send."""
 
+from controller.config.site import Site
 from controller.core.modes import Mode
-from controller.core.readings import Snapshot
+from controller.core.sensing.validation import Snapshot
 from controller.planning.problem import Plan
-from controller.planning.site import Site
 from controller.times import HOUR_S
 from drivers.contract import Command
 

@@ -7,7 +7,7 @@ priority. docs/safety.md shows the same table, and a test keeps the two alike.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from controller.core.readings import Doubt, Snapshot
+from controller.core.sensing.validation import Doubt, Snapshot
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -4,11 +4,11 @@ Importing this file loads Pyomo and HiGHS, so the daemon leaves it to its child.
 """
 
 from controller.config import Config
+from controller.config.site import Site
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.choose import choose_policy
 from controller.margins.estimator import Estimator, EstimatorState
 from controller.planning.planner import Planner
-from controller.planning.site import Site
 
 
 def build_planner(config: Config) -> Planner:

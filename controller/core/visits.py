@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from controller.core.readings import Snapshot
+from controller.config.site import Site
+from controller.core.sensing.validation import Snapshot
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
-from controller.planning.site import Site
 from controller.times import HOUR_S
 
 END_SOC = 0.02

@@ -96,7 +96,9 @@ class Daemon:
             ShellAlarm.PRICE_SOURCE_FAILING: self.price_error,
         }
         # Nobody answers a shadow bid.
-        if writer.shadow_ids and all(bid.id in writer.shadow_ids for bid in core.desk.overdue(core.now_s)):
+        if writer.shadow_ids and all(
+            bid.id in writer.shadow_ids for bid in core.auctions.overdue(core.now_s)
+        ):
             causes[Alarm.AWARD_MISSING] = None
         return causes
 

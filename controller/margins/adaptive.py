@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.margins.policy import Observation, Outlook, steady_tube
-from controller.market.series import Floats
 from controller.planning.problem import Tube, VisitRule
-from controller.planning.site import Site
 from controller.times import HOUR_S
 
 

@@ -1,9 +1,9 @@
 """`aware`: the adaptive margin, but the plan foresees it and may steer to a knee to shrink it (Eq. 18)."""
 
+from controller.config.site import Site
 from controller.margins.adaptive import Adaptive, AdaptiveState
 from controller.margins.policy import Outlook, steady_tube
 from controller.planning.problem import Tube, VisitRule
-from controller.planning.site import Site
 
 LEAST_FACTOR = 1e-3
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.market.series import Floats
+from controller.arrays import Floats
 
 PRIOR_SD = np.array([0.015, 0.015, 0.003])
 """Of the unexplained SOC change per capacity charged, per capacity discharged, and per hour."""

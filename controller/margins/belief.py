@@ -11,7 +11,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
 
 # The guesses: noise per hour at rated power, and the error that the BMS leaves after it has recalibrated.
 _NOISE, _LEFTOVER = (

@@ -9,12 +9,12 @@ from statistics import NormalDist
 
 import numpy as np
 
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.margins.estimator import SETTLING_HOURS, Estimator
 from controller.margins.policy import Observation, Outlook
 from controller.margins.worth import Economics
-from controller.market.series import Floats
 from controller.planning.problem import Tube, VisitRule
-from controller.planning.site import Site
 from controller.times import DAY_S
 
 CLEARED = 1e-3

@@ -1,12 +1,12 @@
 """The policy that a config names."""
 
+from controller.config.site import Site
 from controller.margins.adaptive import Adaptive, AdaptiveState
 from controller.margins.aware import Aware
 from controller.margins.calibrated import Calibrated
 from controller.margins.estimator import Estimator
 from controller.margins.fixed import Fixed
 from controller.margins.policy import Policy
-from controller.planning.site import Site
 
 
 def choose_policy(site: Site, adaptive: AdaptiveState, estimator: Estimator) -> Policy:

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from controller.config.site import Site
 from controller.margins.baseline import Baseline
 from controller.margins.belief import Belief, BeliefState
 from controller.margins.policy import Observation
 from controller.planning.problem import HIGH, LOW
-from controller.planning.site import Site
 
 JUMP_SD = 0.001
 """No jump is known better than this, however clean the meter looks."""

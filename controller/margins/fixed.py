@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.margins.policy import Observation, Outlook, steady_tube
-from controller.market.series import Floats
 from controller.planning.problem import Tube
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
 from controller.planning.problem import Mask, Tube, VisitRule
 
 

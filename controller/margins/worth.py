@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.margins.policy import Outlook
-from controller.market.series import Floats
-from controller.planning.site import Site
 
 PATIENCE = 0.6
 """A price spike may yet make a visit free, which the renewal problem does not know. This discounts for it."""

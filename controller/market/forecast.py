@@ -7,9 +7,10 @@ from datetime import date
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config import Config
 from controller.market.calendar import Calendar, Product
-from controller.market.series import Floats, Prices, PriceSeries
+from controller.market.series import Prices, PriceSeries
 from controller.times import DAY_S
 
 HISTORY_DAYS = 21

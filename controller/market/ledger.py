@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.market.calendar import Product
-from controller.market.series import Floats
 from controller.times import iso
 
 QUARTER_S = 900

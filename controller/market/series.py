@@ -6,9 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from controller.arrays import Floats
 from controller.times import HOUR_S
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

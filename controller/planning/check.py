@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.planning.problem import Mask, Plan, Problem
-from controller.planning.site import Site
 
 TOLERANCE = 1e-5
 

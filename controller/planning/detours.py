@@ -12,11 +12,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.planning.inputs import Inputs
 from controller.planning.linear import Solution
 from controller.planning.problem import Tube, VisitRule, Visits
-from controller.planning.site import Site
 
 Stay = tuple[int, int, int]
 """A side, and the first and last point spent there."""

@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.planning.problem import HIGH, Mask, Problem, VisitRule, Visits
-from controller.planning.site import Site
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from controller.config.site import Site
 from controller.planning.problem import SIDES, Plan
-from controller.planning.site import Site
 from controller.times import iso
 
 DIGITS = 6

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.planning.inputs import Inputs
 from controller.planning.linear import Linear, Solution
 from controller.planning.problem import Mask, Problem
-from controller.planning.site import Site
 
 NUDGE = 1e-6
 """Keeps 2.9999999 lots from being rounded down."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from controller.config.site import Site
 from controller.planning.problem import VisitRule
-from controller.planning.site import Site
 
 Model = Any  # Pyomo has no type annotations.
 

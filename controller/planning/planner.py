@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.config.site import Site
 from controller.planning.check import check_plan
 from controller.planning.detours import Detours
 from controller.planning.inputs import Inputs
@@ -13,7 +14,6 @@ from controller.planning.model import INPUTS, build_model
 from controller.planning.problem import Plan, PlanError, Problem, VisitRule
 from controller.planning.program import Program
 from controller.planning.search import Search
-from controller.planning.site import Site
 
 SEARCH_SHARE = 0.8
 """Of the time left, so that the bids can still be rounded."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.market.series import Floats
+from controller.arrays import Floats
 
 Mask = NDArray[np.bool_]
 Visits = NDArray[np.int8]

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike, NDArray
 from pyomo.repn import generate_standard_repn
 
-from controller.market.series import Floats
+from controller.arrays import Floats
 
 Status = highspy.HighsModelStatus
 Term = tuple[int, int, float]

@@ -10,10 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from controller.config.site import Site
 from controller.planning.detours import Detours, tube_gain_eur
 from controller.planning.linear import Linear, Solution
 from controller.planning.problem import Problem, VisitRule, Visits
-from controller.planning.site import Site
 
 GATE_BUDGET = 80
 """LPs for a plan that becomes bids."""

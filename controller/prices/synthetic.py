@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config.market import MarketConfig
-from controller.market.series import Floats, PriceSeries
+from controller.market.series import PriceSeries
 from controller.tables.days import days_between, local_s
 
 QUARTER_S = 900

@@ -5,7 +5,7 @@ from array import array
 
 import numpy as np
 
-from controller.market.series import Floats
+from controller.arrays import Floats
 from controller.tables.content import FormatError, quoted
 
 MISSING = frozenset(

@@ -13,11 +13,11 @@ from dataclasses import fields
 import psutil
 import pytest
 
-from controller.backtest.executor import run_all
-from controller.backtest.pool import ProcessPool
 from controller.backtest.result import Run
 from controller.backtest.run import run_backtest
 from controller.backtest.scenario import Scenario
+from controller.backtest.sweep.executor import run_all
+from controller.backtest.sweep.pool import ProcessPool
 from controller.cli import app
 from controller.config.control import POLICIES
 from controller.errors import InputError, RunError

@@ -13,14 +13,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.backtest import cluster
-from controller.backtest.executor import run_all
-from controller.backtest.fingerprint import code_digest, fingerprint
 from controller.backtest.report import sweep_page
 from controller.backtest.run import run_backtest
 from controller.backtest.scenario import Scenario
-from controller.backtest.sweep import Sweep, parse_values, scenarios_of, tunings_of
-from controller.backtest.sweep_results import HEADER, Results
+from controller.backtest.sweep import cluster
+from controller.backtest.sweep.executor import run_all
+from controller.backtest.sweep.fingerprint import code_digest, fingerprint
+from controller.backtest.sweep.grid import Sweep, parse_values, scenarios_of, tunings_of
+from controller.backtest.sweep.results import HEADER, Results
 from controller.backtest.tables import tradeoffs
 from controller.cli import app
 from controller.errors import InputError, RunError

@@ -62,7 +62,7 @@ def test_a_bid_with_no_result_is_held_and_raises_an_alarm(top):
 
 def test_a_partial_award_is_planned_for_and_delivered(top):
     first = top.plan()[0]
-    top.core.take_awards(top.core.desk.ledger.review([Award(first.id, 3)]))
+    top.core.take_awards(top.core.auctions.ledger.review([Award(first.id, 3)]))
     assert top.core.plan_wanted == "award"
     top.plan()
     assert top.core.plan.fcr_mw[top.core.plan.step_at(first.start_s)] == 3
@@ -115,7 +115,7 @@ def test_a_rejected_cycle_takes_its_visit_with_it():
     tomorrow = slice(13 * 4, 37 * 4)
     answer = top.solve()
     assert answer[1].visits[tomorrow].any()
-    top.core.take_awards(top.core.desk.ledger.review([Award(bid.id, 0) for bid in bids]))
+    top.core.take_awards(top.core.auctions.ledger.review([Award(bid.id, 0) for bid in bids]))
     top.core.adopt(*answer)
     top.plan()
     assert not top.core.plan.visits[tomorrow].any()

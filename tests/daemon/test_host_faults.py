@@ -145,7 +145,7 @@ async def test_bids_that_cannot_be_stored_are_taken_back_and_made_again(tmp_path
         with full_disk():
             await site.tick()
             assert site.daemon.planning.outcomes["ok"] == 1
-            assert (await site.pending(), site.files("*"), site.core.desk.ledger.bids) == ([], [], {})
+            assert (await site.pending(), site.files("*"), site.core.auctions.ledger.bids) == ([], [], {})
         await site.until(site.files, 10, within=3)
         bid = (await site.pending())[0]
         with full_disk():
@@ -164,7 +164,7 @@ async def test_a_disk_that_hangs_holds_up_no_tick_and_shows_no_bid(tmp_path):
         writes = site.emulator.writes
         await site.tick(lock_step=False)
         assert site.emulator.writes > writes
-        assert site.core.desk.ledger.pending
+        assert site.core.auctions.ledger.pending
         assert (await site.pending(), site.files()) == ([], [])
         gate.set()
         await writer.saving.finished()

@@ -3,9 +3,9 @@ import re
 import pytest
 
 from controller.config.load import keys
+from controller.config.site import Site
 from controller.core.solver import build_planner
 from controller.planning.model import build_model
-from controller.planning.site import Site
 from tests.docs import configuration
 from tests.support import ROOT, make_config
 

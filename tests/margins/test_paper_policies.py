@@ -1,10 +1,10 @@
 import pytest
 from pytest import approx
 
+from controller.config.site import Site
 from controller.margins.adaptive import Adaptive, AdaptiveState
 from controller.margins.aware import Aware
 from controller.margins.policy import Observation
-from controller.planning.site import Site
 from tests.support import make_config
 
 

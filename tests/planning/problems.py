@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
+from controller.config.site import Site
 from controller.core.solver import build_planner
 from controller.planning.problem import Market, Problem, Tube
-from controller.planning.site import Site
 from tests.support import make_config
 
 LOSSLESS = {"battery__charge_efficiency": 1, "battery__discharge_efficiency": 1, "battery__wear_eur_mwh": 0}

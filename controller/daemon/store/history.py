@@ -43,8 +43,8 @@ class Sample:
             window_high=window_high,
             power_mw=core.snapshot.power_mw,
             fcr_mw=core.committed_mw,
-            day_ahead_mw=core.desk.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
-            intraday_mw=core.desk.ledger.position_mw(Product.INTRADAY, core.now_s),
+            day_ahead_mw=core.auctions.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
+            intraday_mw=core.auctions.ledger.position_mw(Product.INTRADAY, core.now_s),
             price_eur_mwh=core.prices.cleared(Product.DAY_AHEAD, core.now_s),
             fcr_price_eur_mw_h=core.prices.cleared(Product.FCR, core.now_s),
         )

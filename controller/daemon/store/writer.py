@@ -64,7 +64,7 @@ class StoreWriter:
 
     @property
     def published(self) -> list[Bid]:
-        return [bid for key, bid in self._core.desk.ledger.bids.items() if key not in self._unstored]
+        return [bid for key, bid in self._core.auctions.ledger.bids.items() if key not in self._unstored]
 
     @property
     def refusal(self) -> str | None:
@@ -74,7 +74,7 @@ class StoreWriter:
 
     def place(self, bids: Sequence[Bid]) -> None:
         """Take what the core has just bid. Call it before anything else can run."""
-        calendar, shadow = self._core.desk.calendar, self._core.config.control.shadow
+        calendar, shadow = self._core.auctions.calendar, self._core.config.control.shadow
         self._unstored |= {bid.id: Entry(bid, batch_of(bid, calendar), shadow) for bid in bids}
         if bids:
             self.saving.start()
@@ -121,7 +121,7 @@ class StoreWriter:
         async with self._turn:
             if unseen := [award.bid_id for award in awards if award.bid_id in self._unstored]:
                 raise AwardError(f"{unseen[0]!r} is not a bid of ours")
-            if not (awarded := self._core.desk.ledger.review(awards)):
+            if not (awarded := self._core.auctions.ledger.review(awards)):
                 return []
             if not await self._commit(awarded):
                 raise NotStored(self.store_error)
@@ -161,7 +161,7 @@ class StoreWriter:
     def _take_back(self) -> None:
         if self._unstored:
             log.error("%d bid(s) could not be stored, and are taken back unseen", len(self._unstored))
-            self._core.desk.withdraw(entry.bid for entry in self._unstored.values())
+            self._core.auctions.withdraw(entry.bid for entry in self._unstored.values())
             self._core.request_plan("store")
             # A write that failed late may have reached the disk after all.
             self._dropped += self._unstored
@@ -171,7 +171,7 @@ class StoreWriter:
         for entry in entries:
             del self._unstored[entry.bid.id]
         self.shadow_ids |= {entry.bid.id for entry in entries if entry.shadow}
-        self.shadow_ids &= self._core.desk.ledger.bids.keys()
+        self.shadow_ids &= self._core.auctions.ledger.bids.keys()
         self._queue_files(entries)
         for batch in dict.fromkeys(entry.batch for entry in entries):
             count = sum(entry.batch == batch for entry in entries)

@@ -25,7 +25,7 @@ def plan(daemon: Daemon) -> Json:
 def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
     """Those whose delivery ended less than `hours` ago or is to come, and those whose result is overdue."""
     core = daemon.core
-    overdue = {bid.id for bid in core.desk.overdue(core.now_s)}
+    overdue = {bid.id for bid in core.auctions.overdue(core.now_s)}
     since_s = core.now_s - hours * HOUR_S
     current = [bid for bid in daemon.writer.published if bid.end_s > since_s or bid.id in overdue]
     rows = [bid_row(daemon, bid) for bid in sorted(current, key=lambda bid: (bid.start_s, bid.product))]

@@ -87,7 +87,7 @@ def _revenue(d: Daemon) -> Mapping[str, float]:
 
 
 def _next_gates(d: Daemon) -> Mapping[Product, int]:
-    coming = d.core.desk.coming(d.core.now_s)
+    coming = d.core.auctions.coming(d.core.now_s)
     return {auction.product: auction.gate_s for auction in reversed(coming)}
 
 
@@ -178,7 +178,7 @@ METRICS: dict[str, list[Metric]] = {
         Metric("setpoint_watts", "The setpoint that the device last took. In shadow mode, the one it would get.",
                lambda d: _of(d.device.in_force, "power_mw"), scale=WATTS, live=True),
         Metric("traded_watts", "Power traded for now. Positive is sold.",
-               lambda d: {market: d.core.desk.ledger.position_mw(market, d.core.now_s)
+               lambda d: {market: d.core.auctions.ledger.position_mw(market, d.core.now_s)
                           for market in (Product.DAY_AHEAD, Product.INTRADAY)},
                ("market",), scale=WATTS, live=True),
         Metric("power_limit_watts", "What the BMS allows now.",

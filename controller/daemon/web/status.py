@@ -109,8 +109,8 @@ def _power(daemon: Daemon) -> Json:
     return {
         "measured_mw": core.snapshot.power_mw,
         "setpoint_mw": command and command.power_mw,
-        "day_ahead_mw": core.desk.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
-        "intraday_mw": core.desk.ledger.position_mw(Product.INTRADAY, core.now_s),
+        "day_ahead_mw": core.auctions.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
+        "intraday_mw": core.auctions.ledger.position_mw(Product.INTRADAY, core.now_s),
         "charge_limit_mw": core.snapshot.charge_limit_mw,
         "discharge_limit_mw": core.snapshot.discharge_limit_mw,
         "frequency_hz": core.snapshot.frequency_hz,
@@ -147,14 +147,14 @@ def _compliance(view: View | None, total: Shortfall) -> Json:
 
 
 def _next_gate(core: Core) -> Json | None:
-    if (auction := core.desk.next_auction(core.now_s)) is None:
+    if (auction := core.auctions.next_auction(core.now_s)) is None:
         return None
     return {
         "market": auction.product.value,
         "day": auction.day.isoformat(),
         "bids_due": iso(auction.due_s),
         "gate": iso(auction.gate_s),
-        "bid": auction.id in core.desk.done,
+        "bid": auction.id in core.auctions.done,
     }
 
 

@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from controller.market.series import Floats, PriceSeries
+from controller.arrays import Floats
+from controller.market.series import PriceSeries
 from controller.tables.content import FormatError
 from controller.tables.days import BERLIN
 from controller.tables.instants import Ints, Mask, Notes

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from controller.config.site import Site
 from controller.market.ledger import Ledger
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
-from controller.planning.site import Site
 
 GRACE_S = 120
 LOOK_AHEAD_HOURS = 1.5

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.arrays import Floats
+from controller.config.site import Site
 from controller.core.memory import Outage
 from controller.margins.policy import Outlook, Policy
+from controller.market.auctions import Auctions
 from controller.market.calendar import Product
-from controller.market.desk import Desk
 from controller.market.forecast import PriceView
-from controller.market.series import Floats
 from controller.planning.problem import Market, Plan, Problem
-from controller.planning.site import Site
 from controller.times import HOUR_S
 
 
@@ -21,7 +21,7 @@ def build_problem(
     now_s: float,
     *,
     reported_soc: float,
-    desk: Desk,
+    auctions: Auctions,
     prices: PriceView,
     policy: Policy,
     last_plan: Plan | None,
@@ -32,12 +32,12 @@ def build_problem(
     start_s = int(now_s) // site.step_s * site.step_s
     starts_s = start_s + site.step_s * np.arange(site.steps)
     end_s = start_s + site.steps * site.step_s
-    energy_mw, fcr_mw = desk.ledger.schedule(start_s, site.step_s, site.steps)
-    auctions = desk.open(now_s, end_s - now_s)
+    energy_mw, fcr_mw = auctions.ledger.schedule(start_s, site.step_s, site.steps)
+    still_open = auctions.open(now_s, end_s - now_s)
 
     def market(product: Product, committed_mw: Floats) -> Market:
         is_open, due = np.zeros(site.steps, bool), np.zeros(site.steps, bool)
-        for auction in auctions:
+        for auction in still_open:
             if auction.product is product:
                 day = (starts_s >= auction.start_s) & (starts_s < auction.end_s)
                 is_open |= day
@@ -58,13 +58,15 @@ def build_problem(
         reachable = starts_s >= now_s + 60 * site.config.market.intraday.lead_minutes + site.step_s
         energy = replace(energy, open=reachable, price=np.full(site.steps, energy.price.mean()))
     visits = last_plan.visits_from(start_s, site.steps) if last_plan else np.zeros(site.steps, np.int8)
-    for broken in desk.broken(now_s):
+    for broken in auctions.broken(now_s):
         visits[(starts_s > broken.start_s) & (starts_s <= broken.end_s)] = 0
     available = np.full(site.steps, available_mw)
     for outage in outages:
         available[(starts_s < outage.end_s) & (starts_s + site.step_s > outage.start_s)] = 0
     edges_s = [
-        edge_s for day in desk.calendar.days(start_s, end_s) for edge_s in desk.calendar.block_edges_s(day)
+        edge_s
+        for day in auctions.calendar.days(start_s, end_s)
+        for edge_s in auctions.calendar.block_edges_s(day)
     ]
     new_block = np.zeros(site.steps, bool)
     new_block[[(edge_s - start_s) // site.step_s for edge_s in edges_s if start_s <= edge_s < end_s]] = True

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config.market import FcrRules
-from controller.market.series import Floats
 
 
 class AlertState:

@@ -6,9 +6,9 @@ import time
 from concurrent.futures import Future
 from dataclasses import replace
 
-from controller.backtest.fingerprint import code_digest, file_digest, frequency_file
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
+from controller.backtest.sweep.fingerprint import code_digest, file_digest, frequency_file
 from controller.config import with_overrides
 from controller.errors import InputError, RunError
 

@@ -1,6 +1,6 @@
 """The power that plans and bids may count on, from limits that can change every second."""
 
-from controller.core.readings import Snapshot
+from controller.core.sensing.validation import Snapshot
 
 CONFIRM_S = 60
 """A large fall has to last this long. A rise counts at once."""

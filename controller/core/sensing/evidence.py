@@ -1,8 +1,8 @@
 """Turn a snapshot into what the margins learn from and what the accounts book."""
 
-from controller.core.readings import Snapshot
+from controller.config.site import Site
+from controller.core.sensing.validation import Snapshot
 from controller.margins.policy import Observation
-from controller.planning.site import Site
 from controller.times import HOUR_S
 from drivers.contract import Command
 

@@ -6,10 +6,10 @@ from datetime import date, timedelta
 from functools import lru_cache
 from itertools import pairwise
 
+from controller.arrays import Floats
 from controller.config import Config
 from controller.market.calendar import Auction, Calendar, Product
 from controller.market.ledger import Bid, Ledger
-from controller.market.series import Floats
 from controller.times import DAY_S, HOUR_S
 
 INTRADAY_GATE_S = 300
@@ -18,7 +18,7 @@ KEEP_AUCTIONS = 64
 DIGITS = 6
 
 
-class Desk:
+class Auctions:
     def __init__(
         self, config: Config, first_start_s: float, bids: Iterable[Bid] = (), done: Iterable[str] = ()
     ) -> None:
@@ -28,7 +28,7 @@ class Desk:
         self.first_start_s = first_start_s
         self.done = list(done)
         """Auctions that have had their bids, even if that was none."""
-        self._auctions = lru_cache(maxsize=16)(self._auctions_of)
+        self._of_day = lru_cache(maxsize=16)(self._auctions_of)
 
     def _auctions_of(self, day: date) -> list[Auction]:
         enabled = {Product.FCR: self._market.fcr.enabled, Product.DAY_AHEAD: self._market.day_ahead.enabled}
@@ -36,7 +36,7 @@ class Desk:
 
     def _undone(self, now_s: float, seconds: float) -> list[Auction]:
         days = self.calendar.days(now_s, now_s + seconds)
-        return [auction for day in days for auction in self._auctions(day) if auction.id not in self.done]
+        return [auction for day in days for auction in self._of_day(day) if auction.id not in self.done]
 
     def open(self, now_s: float, seconds: float = 3 * DAY_S) -> list[Auction]:
         """The auctions that can still be bid, for delivery within the given time."""
@@ -54,7 +54,7 @@ class Desk:
     def coming(self, now_s: float) -> list[Auction]:
         """The auctions of the next two days whose gate is ahead, the nearest gate first."""
         tomorrow = self.calendar.day_of(now_s) + timedelta(1)
-        auctions = [*self._auctions(tomorrow), *self._auctions(tomorrow + timedelta(1))]
+        auctions = [*self._of_day(tomorrow), *self._of_day(tomorrow + timedelta(1))]
         return sorted((a for a in auctions if a.gate_s > now_s), key=lambda auction: auction.gate_s)
 
     def broken(self, now_s: float) -> list[Auction]:

@@ -7,16 +7,16 @@ from pathlib import Path
 from controller.backtest.scenario import Scenario
 from controller.market.series import PriceSeries
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 DECIDING_CODE = (
-    "controller/backtest/*.py",
-    "controller/config/*.py",
-    "controller/core/*.py",
-    "controller/margins/*.py",
-    "controller/market/*.py",
-    "controller/planning/*.py",
+    "controller/backtest/**/*.py",
+    "controller/config/**/*.py",
+    "controller/core/**/*.py",
+    "controller/margins/**/*.py",
+    "controller/market/**/*.py",
+    "controller/planning/**/*.py",
     "drivers/droop.py",
-    "sim/*.py",
+    "sim/**/*.py",
 )
 
 

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config import Config
 from controller.config.control import BatteryConfig
-from controller.market.series import Floats
 
 SWING_HOURS = 1.0
 """Restoration needs about this long to undo what activation did."""

@@ -1,0 +1,1 @@
+"""What the core does in the markets: plans, bids, restoration and settlement."""
