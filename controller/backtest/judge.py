@@ -3,7 +3,7 @@
 from controller.backtest.result import Run, Trace
 from controller.backtest.scenario import Scenario
 from controller.core.core import Core
-from controller.core.sensing.alert import AlertState
+from controller.core.reserve.alert import AlertState
 from controller.market.accounts import Accounts
 from controller.market.calendar import Product
 from controller.times import HOUR_S, iso
@@ -40,11 +40,13 @@ class Judge:
             net_mwh, discharged_mwh = (
                 now - last for now, last in zip(totals_mwh, self._last_totals_mwh, strict=True)
             )
-            self.accounts.add(self._last_s, now_s, core.auctions.ledger, core.prices, net_mwh, discharged_mwh)
+            self.accounts.add(
+                self._last_s, now_s, core.trading.ledger, core.trading.prices, net_mwh, discharged_mwh
+            )
             self._judge_reserve(core, seconds)
-            margin = core.policy.margin
+            margin = core.learning.policy.margin
             self._covered_s += seconds * (
-                abs(plant.true_soc - plant.reported_soc - core.policy.centre) <= margin + 1e-9
+                abs(plant.true_soc - plant.reported_soc - core.learning.policy.centre) <= margin + 1e-9
             )
             self._margin_s += seconds * margin
             self._max_margin = max(self._max_margin, margin)
@@ -70,7 +72,7 @@ class Judge:
             # With no activation the paper's rule applies: a whole step is short if either of its ends is.
             socs.append(self._step_soc)
             self._step_soc, seconds = plant.true_soc, site.step_s
-        fcr_mw = core.auctions.ledger.position_mw(Product.FCR, plant.now_s - seconds / 2)
+        fcr_mw = core.trading.ledger.position_mw(Product.FCR, plant.now_s - seconds / 2)
         shortfall_mwh = site.shortfall_mwh(min(socs), max(socs), fcr_mw)
         self.judged_s += seconds
         if shortfall_mwh > TOLERANCE_MWH:
@@ -78,8 +80,8 @@ class Judge:
             self._shortfall_mwh += shortfall_mwh * seconds / HOUR_S
 
     def _record(self, core: Core, trace: Trace) -> None:
-        plant, now_s, ledger = self._plant, self._plant.now_s, core.auctions.ledger
-        latest = core.estimator.state.last_recalibration
+        plant, now_s, ledger = self._plant, self._plant.now_s, core.trading.ledger
+        latest = core.learning.estimator.state.last_recalibration
         if latest and latest not in trace.recalibrations[-1:]:
             trace.recalibrations.append(latest)
         if now_s % core.site.step_s:
@@ -89,12 +91,12 @@ class Judge:
             "start_s": int(now_s),
             "true_soc": plant.true_soc,
             "reported_soc": plant.reported_soc,
-            "centre": core.policy.centre,
-            "margin": core.policy.margin,
+            "centre": core.learning.policy.centre,
+            "margin": core.learning.policy.margin,
             "window_low": window_low,
             "window_high": window_high,
-            "price_eur_mwh": core.prices.cleared(Product.DAY_AHEAD, now_s),
-            "fcr_price_eur_mw_h": core.prices.cleared(Product.FCR, now_s),
+            "price_eur_mwh": core.trading.prices.cleared(Product.DAY_AHEAD, now_s),
+            "fcr_price_eur_mw_h": core.trading.prices.cleared(Product.FCR, now_s),
             "day_ahead_mw": ledger.position_mw(Product.DAY_AHEAD, now_s),
             "intraday_mw": ledger.position_mw(Product.INTRADAY, now_s),
             "fcr_mw": core.committed_mw,
@@ -104,7 +106,7 @@ class Judge:
             getattr(trace, name).append(value)
 
     def result(self, core: Core) -> Run:
-        scenario, revenue, audits = self._scenario, self.accounts.revenue, core.estimator.state
+        scenario, revenue, audits = self._scenario, self.accounts.revenue, core.learning.estimator.state
         total_s = max(self._last_s - scenario.start_s, 1.0)
         return Run(
             policy=scenario.config.margin.policy,

@@ -41,7 +41,7 @@ class Backtest:
         plant.advance(now_s)
         core.observe(now_s, plant.measure())
         if now_s % HOUR_S == 0:
-            core.request_plan("hourly")
+            core.planning.request("hourly")
         if core.plan_wanted:
             self.plan()
         core.restore()
@@ -58,8 +58,8 @@ class Backtest:
             self.core.adopt(problem, self.planner.plan(problem, lambda: deadline - time.perf_counter()))
         except PlanError as error:
             log.warning("%s: %s", iso(self.core.now_s), error)
-            self.core.plan_failed(str(error))
-        self.judge.planned(time.perf_counter() - began, failed=self.core.plan_error is not None)
+            self.core.planning.failed(self.core.now_s, str(error))
+        self.judge.planned(time.perf_counter() - began, failed=self.core.planning.error is not None)
 
 
 def run_backtest(

@@ -29,8 +29,8 @@ class Screen:
         self._scenario, self._site, self._core, self._protocol = scenario, site, site.daemon.core, protocol
         self._console = Console(stderr=True, highlight=False, markup=False)
         self._live = Live(console=self._console, transient=True) if self._console.is_interactive else None
-        self._recalibration = self._core.estimator.state.last_recalibration
-        self._of_day = set(self._core.auctions.done)
+        self._recalibration = self._core.learning.estimator.state.last_recalibration
+        self._of_day = set(self._core.trading.auctions.done)
 
     def __enter__(self) -> Self:
         config, daemon = self._scenario.config, self._site.daemon
@@ -52,13 +52,13 @@ class Screen:
 
     def update(self) -> None:
         core = self._core
-        if (found := core.estimator.state.last_recalibration) and found is not self._recalibration:
+        if (found := core.learning.estimator.state.last_recalibration) and found is not self._recalibration:
             self._recalibration = found
             self._say(f"{self._time}  Recalibrated: {describe(found)}", "green" if found.covered else "red")
         if self._live:
-            if new := [auction for auction in core.auctions.done if auction not in self._of_day]:
+            if new := [auction for auction in core.trading.auctions.done if auction not in self._of_day]:
                 self._say(f"{self._time}  Bid {', '.join(new)}", "dim")
-            self._of_day = set(core.auctions.done)
+            self._of_day = set(core.trading.auctions.done)
             self._live.update(self._panel())
         elif (core.now_s - self._scenario.start_s) % PLAIN_EVERY_S == 0:
             self._say(
@@ -74,15 +74,15 @@ class Screen:
         core, plant = self._core, self._site.emulator.plant
         return {
             "SOC": f"{plant.reported_soc:6.1%} reported, {plant.true_soc:6.1%} true",
-            "margin": f"{core.policy.margin:5.1%}",
+            "margin": f"{core.learning.policy.margin:5.1%}",
             "FCR": f"{core.committed_mw:4.1f} MW",
-            "traded": f"{core.auctions.ledger.energy_mw(core.now_s):+5.1f} MW",
+            "traded": f"{core.trading.ledger.energy_mw(core.now_s):+5.1f} MW",
             "net": f"{self._site.judge.accounts.revenue.net_eur:6,.0f} EUR",
         }
 
     def _panel(self) -> RenderableType:
         core, scenario, figures = self._core, self._scenario, self._figures()
-        price = core.prices.cleared(Product.DAY_AHEAD, core.now_s) or 0.0
+        price = core.trading.prices.cleared(Product.DAY_AHEAD, core.now_s) or 0.0
         label = " (synthetic)" if scenario.prices.synthetic else ""
         rows = Table.grid(padding=(0, 2))
         rows.add_column(style="bold", no_wrap=True)
@@ -106,7 +106,7 @@ class Screen:
     def _gauge(self) -> Text:
         """The SOC from empty to full."""
         core, gauge = self._core, Text()
-        middle, margin = core.estimated_soc, core.policy.margin
+        middle, margin = core.estimated_soc, core.learning.policy.margin
         low, high = core.site.window(core.committed_mw)
         truth = min(int(self._site.emulator.plant.true_soc * GAUGE_CELLS), GAUGE_CELLS - 1)
         for cell in range(GAUGE_CELLS):

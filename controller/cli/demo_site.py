@@ -38,11 +38,11 @@ class DemoSite:
         core, planning = self.daemon.core, self.daemon.planning
         self._advance(now_s)
         if now_s % HOUR_S == 0:
-            core.request_plan("hourly")
+            core.planning.request("hourly")
         plans = planning.outcomes.total()
         await self.daemon.tick(lock_step=True)
         if planning.outcomes.total() > plans:
-            self.judge.planned(planning.durations.last_s or 0.0, failed=core.plan_error is not None)
+            self.judge.planned(planning.durations.last_s or 0.0, failed=core.planning.error is not None)
         self.judge.sample(core)
 
     async def finish(self, end_s: int) -> Run:

@@ -45,7 +45,7 @@ def plan(
     )
     core, planned = _solve(config, start, soc)
     if as_json:
-        heading = {"policy": config.margin.policy, "synthetic_prices": core.prices.prices.synthetic}
+        heading = {"policy": config.margin.policy, "synthetic_prices": core.trading.prices.prices.synthetic}
         print(json.dumps(heading | {"plan": plan_as_json(core.site, planned)}))
     else:
         _print_table(core, planned)
@@ -78,7 +78,7 @@ def _print_table(core: "Core", planned: "Plan") -> None:
 
     from controller.planning.problem import SIDES
 
-    config, synthetic = core.config, core.prices.prices.synthetic
+    config, synthetic = core.config, core.trading.prices.prices.synthetic
     table = Table(
         title=f"{config.planner.horizon_hours} h plan: policy {config.margin.policy}, preset {config.preset}"
         + (", SYNTHETIC prices" if synthetic else ""),

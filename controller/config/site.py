@@ -65,10 +65,13 @@ class Site:
         battery = self.battery
         return battery.soc_min + self.supply_per_mw * fcr_mw, battery.soc_max - self.absorb_per_mw * fcr_mw
 
-    def windows(self, fcr_mw: Floats, guard: Floats) -> tuple[Floats, Floats]:
-        """The lowest and highest SOC at each point of a schedule. Both steps that meet there have a say."""
-        lowest = self.battery.soc_min + self.supply_per_mw * fcr_mw + guard
-        highest = self.battery.soc_max - self.absorb_per_mw * fcr_mw - guard
+    def windows(self, fcr_mw: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest SOC at each point of a schedule, with so much kept free below and above.
+
+        Both steps that meet at a point have a say.
+        """
+        lowest = self.battery.soc_min + self.supply_per_mw * fcr_mw + below
+        highest = self.battery.soc_max - self.absorb_per_mw * fcr_mw - above
         return (
             np.maximum(np.append(lowest, -np.inf), np.append(-np.inf, lowest)),
             np.minimum(np.append(highest, np.inf), np.append(np.inf, highest)),

@@ -3,6 +3,7 @@
 from controller.config.site import Site
 from controller.core.modes import Mode
 from controller.core.sensing.validation import Snapshot
+from controller.margins.policy import Estimate
 from controller.planning.problem import Plan
 from controller.times import HOUR_S
 from drivers.contract import Command
@@ -12,7 +13,7 @@ RETURN_HOURS = 0.25
 
 
 def scheduled_mw(
-    site: Site, now_s: float, plan: Plan | None, traded_mw: float, fcr_mw: float, soc: float, margin: float
+    site: Site, now_s: float, plan: Plan | None, traded_mw: float, fcr_mw: float, estimate: Estimate
 ) -> float:
     """What was traded, plus any imbalance that the market rules allow us to plan."""
     if not site.config.market.planned_imbalance:
@@ -23,8 +24,9 @@ def scheduled_mw(
     if not fcr_mw:
         return traded_mw
     floor, ceiling = site.window(fcr_mw)
-    middle = (floor + ceiling) / 2
-    wanted = min(max(soc, min(floor + margin, middle)), max(ceiling - margin, middle))
+    soc, middle = estimate.soc, (floor + ceiling) / 2
+    lowest, highest = floor + estimate.discharge_margin, ceiling - estimate.charge_margin
+    wanted = _clamp(soc, min(lowest, middle), max(highest, middle))
     return traded_mw + site.battery.power_for(wanted - soc, RETURN_HOURS)
 
 
@@ -34,17 +36,8 @@ class Dispatcher:
         self._droop = site.config.market.fcr.droop
         self.scheduled_mw = 0.0
 
-    def limits_mw(self, snapshot: Snapshot) -> tuple[float, float]:
-        """To charge and to discharge: the BMS's live limits where it gives them, and never above the rating."""
-        rated_mw = self._battery.power_mw
-        charge_mw, discharge_mw = snapshot.charge_limit_mw, snapshot.discharge_limit_mw
-        return (
-            rated_mw if charge_mw is None else min(charge_mw, rated_mw),
-            rated_mw if discharge_mw is None else min(discharge_mw, rated_mw),
-        )
-
     def command(self, mode: Mode, snapshot: Snapshot, wanted_mw: float, sold_mw: float) -> Command | None:
-        charge_mw, discharge_mw = self.limits_mw(snapshot)
+        charge_mw, discharge_mw = snapshot.limits_mw(self._battery.power_mw)
         # With one direction derated the reserve stays up for the other. An alarm says that it is short.
         fcr_mw = min(sold_mw, max(charge_mw, discharge_mw)) if mode.reserve else 0.0
         if mode.schedule and snapshot.soc is not None:

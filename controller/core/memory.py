@@ -5,7 +5,7 @@ This is a stored format. A field may be added with a default; any other change n
 
 from dataclasses import dataclass, field
 
-from controller.core.compliance import ComplianceTotals
+from controller.core.reserve.compliance import ComplianceTotals
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimator import EstimatorState
 from controller.market.accounts import Revenue

@@ -48,7 +48,6 @@ FALLBACK = Mode("fallback", "there is no valid plan", lambda s: not s.has_plan, 
 RUNNING = Mode("running", "otherwise", lambda s: True, schedule=True, bids=True)
 
 MODES = (LOCAL, OUTAGE, OFFLINE, DOUBTFUL, FAULTED, PAUSED, FALLBACK, RUNNING)
-SETTLE_S = 3.0
 
 
 def mode_of(situation: Situation) -> Mode:

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 from enum import StrEnum
 
-from controller.core.alarms import Alarm
+from controller.core.alarms import CORE_ALARMS
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ class ShellAlarm(StrEnum):
     PRICE_SOURCE_FAILING = "price_source_failing"
 
 
-ALARMS: tuple[str, ...] = (*Alarm, *ShellAlarm)
+ALARMS: tuple[str, ...] = (*CORE_ALARMS, *ShellAlarm)
 
 
 @dataclass(frozen=True)

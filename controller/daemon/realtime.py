@@ -114,10 +114,10 @@ class Service:
         # The scheduler would wait for a time that is now too far off, or wake too late for it.
         self.scheduler.reschedule_job("hourly", trigger=HOURLY)
         self._prices_due = 0.0
-        self._daemon.core.request_plan("clock")
+        self._daemon.core.planning.request("clock")
 
     async def _hourly(self) -> None:
-        self._daemon.core.request_plan("hourly")
+        self._daemon.core.planning.request("hourly")
 
     def _refresh_if_due(self) -> None:
         if time.monotonic() >= self._prices_due:
@@ -126,12 +126,12 @@ class Service:
 
     async def _refresh_prices(self) -> None:
         daemon = self._daemon
-        was_stale = daemon.core.prices.stale(daemon.clock())
-        daemon.core.set_prices(await self._feed.refresh(daemon.clock()))
+        was_stale = daemon.core.trading.prices.stale(daemon.clock())
+        daemon.core.trading.set_prices(await self._feed.refresh(daemon.clock()))
         daemon.price_error, daemon.price_failures = self._feed.error, self._feed.failures
         daemon.planning.enabled = True
-        if was_stale and not daemon.core.prices.stale(daemon.clock()):
-            daemon.core.request_plan("prices")
+        if was_stale and not daemon.core.trading.prices.stale(daemon.clock()):
+            daemon.core.planning.request("prices")
 
     def _summary(self) -> str:
         daemon = self._daemon

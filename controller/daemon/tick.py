@@ -4,7 +4,9 @@ import logging
 import time
 from collections.abc import Callable
 
-from controller.core.alarms import Alarm, alarms_of
+from controller.core.alarms import alarms_of
+from controller.core.alarms.device import DeviceAlarm
+from controller.core.alarms.market import MarketAlarm
 from controller.core.core import Core
 from controller.daemon import alarms
 from controller.daemon.alarms import Raised, ShellAlarm
@@ -85,8 +87,8 @@ class Daemon:
     def _causes(self) -> dict[str, str | None]:
         core, writer, device = self.core, self.writer, self.device
         causes: dict[str, str | None] = {
-            **{str(alarm): text for alarm, text in alarms_of(core).items()},
-            Alarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
+            **alarms_of(core),
+            DeviceAlarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
             ShellAlarm.STORE_FAILING: writer.store_error,
             ShellAlarm.STORE_DAMAGED: DAMAGED if writer.damaged else None,
@@ -97,9 +99,9 @@ class Daemon:
         }
         # Nobody answers a shadow bid.
         if writer.shadow_ids and all(
-            bid.id in writer.shadow_ids for bid in core.auctions.overdue(core.now_s)
+            bid.id in writer.shadow_ids for bid in core.trading.auctions.overdue(core.now_s)
         ):
-            causes[Alarm.AWARD_MISSING] = None
+            causes[MarketAlarm.AWARD_MISSING] = None
         return causes
 
 

@@ -31,6 +31,25 @@ class Observation:
     """Of the SOC register, as far as it is known."""
 
 
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """Where the battery stands, in shares of `battery.energy_mwh`."""
+
+    soc: float
+    discharge_margin: float
+    """So much of the energy below `soc` may not be there to give."""
+    charge_margin: float
+    """So much of the room above `soc` may not be there to take."""
+
+    @property
+    def lowest(self) -> float:
+        return self.soc - self.discharge_margin
+
+    @property
+    def highest(self) -> float:
+        return self.soc + self.charge_margin
+
+
 @dataclass(frozen=True, kw_only=True)
 class Outlook:
     """What is expected in each step of the horizon, before it is planned."""

@@ -108,5 +108,5 @@ def _soc_limits(site: Site, inputs: Inputs, solution: Solution) -> tuple[Floats,
     """The range that each point must stay in, for the solution's reserve."""
     fcr_mw = solution.values["fcr_mw"]
     guard = np.where(solution.unguarded, -np.inf, solution.margin + site.swing(fcr_mw))
-    lowest, highest = site.windows(fcr_mw, guard)
+    lowest, highest = site.windows(fcr_mw, guard, guard)
     return np.maximum(lowest, inputs.soc_floor), np.minimum(highest, inputs.soc_ceiling)

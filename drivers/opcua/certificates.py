@@ -1,6 +1,5 @@
 """OPC UA certificates and logins: making them, and reading them from files."""
 
-import os
 import socket
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -13,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from pydantic import Field, SecretStr
 
+from drivers.credentials import credential
 from drivers.errors import SetupError
 from drivers.files import Table, read_bytes, read_toml
 from drivers.settings import DeviceSettings
@@ -138,8 +138,7 @@ def client_security(settings: DeviceSettings) -> tuple[Identity, x509.Certificat
 
 def _locate(path: Path) -> Path:
     """A systemd credential of the same name comes first: the service may not be able to read the original."""
-    folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    return Path(folder, path.name) if folder and Path(folder, path.name).is_file() else path
+    return credential(path.name) or path
 
 
 def _uris(certificate: x509.Certificate) -> list[str]:

@@ -71,7 +71,7 @@ def test_no_decision_depends_on_a_price_that_is_not_yet_published():
     def decisions(scenario):
         test = Backtest(scenario)
         test.run()
-        return test.core.auctions.ledger.bids, test.core.plan.power_mw.tolist(), test.plant.true_soc
+        return test.core.trading.ledger.bids, test.core.planning.plan.power_mw.tolist(), test.plant.true_soc
 
     tomorrow_s = honest.start_s + 86400
     prices = replace(

@@ -66,7 +66,7 @@ async def be_the_daemon(folder, url):
             await asyncio.sleep(0.02)
             clock[0] += TICK_S
             if clock[0] % 3600 == 0:
-                daemon.core.request_plan("hourly")
+                daemon.core.planning.request("hourly")
 
 
 class Trader:

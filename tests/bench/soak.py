@@ -80,7 +80,8 @@ async def soak(scenario, protocol, rng):
                 files = len(list((scenario.config.state_dir / "outbox").iterdir()))
                 print(
                     f"day {days}: daemon {sizes_mb[0]:.0f} MB, solver {sum(sizes_mb[1:]):.0f} MB, store "
-                    f"{daemon.writer.store.size_bytes / 1e6:.2f} MB, {files} bid files, {process.num_fds()} descriptors",
+                    f"{daemon.writer.store.size_bytes / 1e6:.2f} MB, {files} bid files, "
+                    f"{process.num_fds()} descriptors",
                     flush=True,
                 )
             if rng.random() < FAULTS_A_DAY * TICK_S / 86400:

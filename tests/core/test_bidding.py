@@ -1,6 +1,7 @@
 import pytest
 
-from controller.core.alarms import Alarm, alarms_of
+from controller.core.alarms import alarms_of
+from controller.core.alarms.market import MarketAlarm
 from controller.core.core import Core
 from controller.core.memory import Outage
 from controller.market.calendar import Product
@@ -33,7 +34,9 @@ def test_bids_are_made_once_at_their_lead_time():
 
 def test_a_restart_does_not_bid_again(top):
     bids = top.plan()
-    top.core = Core(top.config, top.core.prices.prices, top.now_s, memory=top.core.remember(), bids=bids)
+    top.core = Core(
+        top.config, top.core.trading.prices.prices, top.now_s, memory=top.core.remember(), bids=bids
+    )
     top.tick()
     assert bids
     assert top.plan() == []
@@ -43,29 +46,29 @@ def test_a_gate_that_closes_during_the_solve_gets_no_bid_and_an_alarm(top):
     answer = top.solve()
     top.jump_to(MIDNIGHT + 8 * HOUR)
     assert top.core.adopt(*answer) == []
-    assert "fcr-2024-06-13" in alarms_of(top.core)[Alarm.GATE_MISSED]
+    assert "fcr-2024-06-13" in alarms_of(top.core)[MarketAlarm.GATE_MISSED]
 
 
 def test_gates_before_the_first_start_are_neither_bid_nor_missed():
     top = BenchTop(start_s=MIDNIGHT + 15 * HOUR)
     top.tick()
     assert top.plan() == []
-    assert Alarm.GATE_MISSED not in alarms_of(top.core)
+    assert MarketAlarm.GATE_MISSED not in alarms_of(top.core)
 
 
 def test_a_bid_with_no_result_is_held_and_raises_an_alarm(top):
     first = top.plan()[0]
     top.jump_to(first.start_s)
     assert top.command.fcr_mw == first.power_mw
-    assert Alarm.AWARD_MISSING in alarms_of(top.core)
+    assert MarketAlarm.AWARD_MISSING in alarms_of(top.core)
 
 
 def test_a_partial_award_is_planned_for_and_delivered(top):
     first = top.plan()[0]
-    top.core.take_awards(top.core.auctions.ledger.review([Award(first.id, 3)]))
+    top.core.take_awards(top.core.trading.ledger.review([Award(first.id, 3)]))
     assert top.core.plan_wanted == "award"
     top.plan()
-    assert top.core.plan.fcr_mw[top.core.plan.step_at(first.start_s)] == 3
+    assert top.core.planning.plan.fcr_mw[top.core.planning.plan.step_at(first.start_s)] == 3
     top.jump_to(first.start_s)
     assert top.command.fcr_mw == 3
 
@@ -78,7 +81,7 @@ def test_an_outage_declared_during_the_solve_is_not_bid_over(top):
 
 
 @pytest.mark.parametrize(
-    "hold", [lambda core: core.pause(), lambda core: setattr(core, "bidding_held", "disk full")]
+    "hold", [lambda core: core.pause(), lambda core: setattr(core.trading, "held", "disk full")]
 )
 def test_nothing_is_bid_while_paused_or_held(top, hold):
     hold(top.core)
@@ -115,10 +118,10 @@ def test_a_rejected_cycle_takes_its_visit_with_it():
     tomorrow = slice(13 * 4, 37 * 4)
     answer = top.solve()
     assert answer[1].visits[tomorrow].any()
-    top.core.take_awards(top.core.auctions.ledger.review([Award(bid.id, 0) for bid in bids]))
+    top.core.take_awards(top.core.trading.ledger.review([Award(bid.id, 0) for bid in bids]))
     top.core.adopt(*answer)
     top.plan()
-    assert not top.core.plan.visits[tomorrow].any()
+    assert not top.core.planning.plan.visits[tomorrow].any()
 
 
 def test_with_fcr_alone_the_plan_counts_on_restoration():

@@ -17,15 +17,15 @@ def test_a_wrong_clock_widens_the_tube_and_does_not_move_it(wrong_by_s):
     top = calibrated(0.5)
     meter = {"charged_mwh": 1.0, "discharged_mwh": 1.0}
     top.tick(**meter)
-    belief = top.core.estimator.belief
+    belief = top.core.learning.estimator.belief
     belief.state.exposure.add(0.1, 200)
     belief.measure(0.04, 1e-6)
     belief.clear(0.0)
     for step_s in (wrong_by_s, -wrong_by_s):
         top.now_s += step_s
         top.tick(2, **meter)
-    assert top.core.policy.centre == approx(0, abs=1e-3)
-    assert top.core.policy.margin == approx(0.16, abs=0.03)
+    assert top.core.learning.policy.centre == approx(0, abs=1e-3)
+    assert top.core.learning.policy.margin == approx(0.16, abs=0.03)
 
 
 def test_an_energy_counter_that_stands_still_is_not_taken_for_a_recalibration():
@@ -41,10 +41,10 @@ def test_only_a_lasting_refusal_confirms_full_whatever_the_limit_says(limit_mw):
     top.tick(3, charge_limit_mw=limit_mw)
     top.tick(2, power_mw=0.0, charge_limit_mw=limit_mw)
     top.tick(20, charge_limit_mw=limit_mw)
-    assert top.core.policy.margin > 0.09
+    assert top.core.learning.policy.margin > 0.09
     top.tick(12, soc=1.0, power_mw=0.0, charge_limit_mw=limit_mw)
-    assert top.core.estimator.state.last_recalibration.complete
-    assert top.core.policy.margin < 0.02
+    assert top.core.learning.estimator.state.last_recalibration.complete
+    assert top.core.learning.policy.margin < 0.02
     assert top.core.snapshot.doubt is None
 
 
@@ -52,7 +52,7 @@ def test_an_ignored_sample_does_not_hide_a_coarse_register():
     top = calibrated(0.5, energy_mw=5)
     for second in range(200):
         top.tick(soc=0.0 if second == 100 else round(top.soc, 2))
-    assert top.core.estimator.rounding == approx(0.005)
+    assert top.core.learning.estimator.rounding == approx(0.005)
 
 
 def test_a_stuck_soc_is_probed_again_each_hour_with_little_energy():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.core.sensing.alert import AlertState
+from controller.core.reserve.alert import AlertState
 from controller.market.calendar import Product
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop, award
 from tests.support import make_config

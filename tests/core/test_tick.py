@@ -5,7 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from controller.core.alarms import Alarm, alarms_of
+from controller.core.alarms import alarms_of
+from controller.core.alarms.device import DeviceAlarm
+from controller.core.alarms.market import MarketAlarm
+from controller.core.alarms.reserve import ReserveAlarm
 from controller.core.memory import Outage
 from drivers import Command
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
@@ -20,16 +23,16 @@ def test_with_no_plan_the_commitments_are_kept_and_ramped():
 @pytest.mark.parametrize(
     ("fault", "mode", "alarm"),
     [
-        ({"answers": False}, "offline", Alarm.DEVICE_DOWN),
-        ({"soc": None}, "doubtful", Alarm.READINGS_DOUBTFUL),
-        ({"soc": math.nan}, "doubtful", Alarm.READINGS_DOUBTFUL),
-        ({"soc": 1.2}, "doubtful", Alarm.READINGS_DOUBTFUL),
-        ({"power_mw": 300.0}, "doubtful", Alarm.READINGS_DOUBTFUL),
-        ({"invalid": ("charge_limit_mw",)}, "doubtful", Alarm.READINGS_DOUBTFUL),
-        ({"heartbeat": 7}, "doubtful", Alarm.READINGS_DOUBTFUL),
-        ({"power_mw": -2.0}, "doubtful", Alarm.DEVICE_NOT_FOLLOWING),
-        ({"power_mw": 0.0}, "doubtful", Alarm.DEVICE_NOT_FOLLOWING),
-        ({"ready": False}, "faulted", Alarm.DEVICE_UNAVAILABLE),
+        ({"answers": False}, "offline", DeviceAlarm.DEVICE_DOWN),
+        ({"soc": None}, "doubtful", DeviceAlarm.READINGS_DOUBTFUL),
+        ({"soc": math.nan}, "doubtful", DeviceAlarm.READINGS_DOUBTFUL),
+        ({"soc": 1.2}, "doubtful", DeviceAlarm.READINGS_DOUBTFUL),
+        ({"power_mw": 300.0}, "doubtful", DeviceAlarm.READINGS_DOUBTFUL),
+        ({"invalid": ("charge_limit_mw",)}, "doubtful", DeviceAlarm.READINGS_DOUBTFUL),
+        ({"heartbeat": 7}, "doubtful", DeviceAlarm.READINGS_DOUBTFUL),
+        ({"power_mw": -2.0}, "doubtful", DeviceAlarm.DEVICE_NOT_FOLLOWING),
+        ({"power_mw": 0.0}, "doubtful", DeviceAlarm.DEVICE_NOT_FOLLOWING),
+        ({"ready": False}, "faulted", DeviceAlarm.DEVICE_UNAVAILABLE),
     ],
 )
 def test_doubt_zeroes_the_schedule_keeps_the_reserve_and_passes(fault, mode, alarm):
@@ -37,9 +40,9 @@ def test_doubt_zeroes_the_schedule_keeps_the_reserve_and_passes(fault, mode, ala
     top.tick(3)
     assert top.tick(12, **fault) == Command(power_mw=0, fcr_mw=5)
     assert top.core.mode.name == mode
-    assert {alarm, Alarm.RESERVE_AT_RISK} <= set(alarms_of(top.core))
+    assert {alarm, ReserveAlarm.RESERVE_AT_RISK} <= set(alarms_of(top.core))
     assert top.tick(70) == Command(power_mw=2, fcr_mw=5)
-    assert set(alarms_of(top.core)) == {Alarm.PRICES_SYNTHETIC}
+    assert set(alarms_of(top.core)) == {MarketAlarm.PRICES_SYNTHETIC}
 
 
 def test_a_stuck_soc_register_is_caught_by_the_energy_that_flows():
@@ -80,7 +83,7 @@ def test_a_pause_keeps_the_reserve_and_an_outage_drops_it_with_an_alarm():
     top.core.pause(False)
     top.core.declare_outage(Outage(MIDNIGHT, MIDNIGHT + 10))
     assert top.tick() == Command(power_mw=0, fcr_mw=0)
-    assert Alarm.RESERVE_AT_RISK in alarms_of(top.core)
+    assert ReserveAlarm.RESERVE_AT_RISK in alarms_of(top.core)
     assert top.tick(10) == Command(power_mw=2, fcr_mw=5)
 
 
@@ -99,7 +102,9 @@ def test_no_command_leaves_the_live_limits(energy_mw, fcr_mw, limits, droop):
         assert -min(charge_mw, 10) <= command.power_mw <= min(discharge_mw, 10)
         if droop == "device":
             assert abs(command.power_mw) + command.fcr_mw <= 10 + 1e-9
-        assert (Alarm.RESERVE_AT_RISK in alarms_of(top.core)) or min(charge_mw, discharge_mw) >= 0.99 * fcr_mw
+        assert (ReserveAlarm.RESERVE_AT_RISK in alarms_of(top.core)) or min(
+            charge_mw, discharge_mw
+        ) >= 0.99 * fcr_mw
 
 
 @pytest.mark.parametrize(("hz", "power_mw"), [(50.01, 1), (49.9, 5), (50.05, -1), (51, -7), (None, 1)])

@@ -32,7 +32,7 @@ async def test_daemon_and_backtest_make_the_same_bids_and_the_same_money(
         run = await site.finish(scenario.end_s)
 
     bids, expected_bids = (
-        {key: bid.power_mw for key, bid in core.auctions.ledger.bids.items()}
+        {key: bid.power_mw for key, bid in core.trading.ledger.bids.items()}
         for core in (site.daemon.core, backtest.core)
     )
     assert len(bids) > 10

@@ -40,11 +40,11 @@ async def test_a_restart_keeps_bids_awards_plan_history_and_what_was_learned(tmp
 async def test_a_restart_in_the_middle_of_a_recalibration_keeps_its_jump(tmp_path):
     async with open_site(tmp_path, bids=[], device=LONG_TICKS, control__tick_seconds=10) as site:
         site.plant.true_soc, site.plant.error = 0.03, -0.08
-        await site.until(lambda: site.core.estimator.error > 0.02, 75, within=40)
-        error = site.core.estimator.error
+        await site.until(lambda: site.core.learning.estimator.error > 0.02, 75, within=40)
+        error = site.core.learning.estimator.error
         await site.start()
         await site.tick()
-        assert site.core.estimator.error == pytest.approx(error, rel=0.2)
+        assert site.core.learning.estimator.error == pytest.approx(error, rel=0.2)
 
 
 async def test_a_restart_before_the_gate_bids_nothing_twice(tmp_path):
@@ -145,7 +145,7 @@ async def test_bids_that_cannot_be_stored_are_taken_back_and_made_again(tmp_path
         with full_disk():
             await site.tick()
             assert site.daemon.planning.outcomes["ok"] == 1
-            assert (await site.pending(), site.files("*"), site.core.auctions.ledger.bids) == ([], [], {})
+            assert (await site.pending(), site.files("*"), site.core.trading.ledger.bids) == ([], [], {})
         await site.until(site.files, 10, within=3)
         bid = (await site.pending())[0]
         with full_disk():
@@ -164,7 +164,7 @@ async def test_a_disk_that_hangs_holds_up_no_tick_and_shows_no_bid(tmp_path):
         writes = site.emulator.writes
         await site.tick(lock_step=False)
         assert site.emulator.writes > writes
-        assert site.core.auctions.ledger.pending
+        assert site.core.trading.ledger.pending
         assert (await site.pending(), site.files()) == ([], [])
         gate.set()
         await writer.saving.finished()

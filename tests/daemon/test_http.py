@@ -94,7 +94,7 @@ async def test_a_recalibration_is_audited_and_every_metric_and_field_is_in_order
     keys = {"market__intraday__enabled": False, "control__tick_seconds": 10}
     async with open_site(tmp_path, bids=[charge], device=LONG_TICKS, **keys) as site:
         site.plant.error = 0.08
-        await site.until(lambda: site.core.estimator.state.last_recalibration, 75)
+        await site.until(lambda: site.core.learning.estimator.state.last_recalibration, 75)
         await site.start(**keys)
         await site.tick()
         text = await site.get("metrics")

@@ -191,7 +191,7 @@ async def test_the_scheduler_plans_on_the_hour_and_is_set_right_after_a_clock_st
         await until(
             lambda: scheduler.get_job("hourly").next_run_time <= datetime.now(UTC) + timedelta(hours=1)
         )
-        await until(lambda: site.core.plan.start_s == START_S - 86400)
+        await until(lambda: site.core.planning.plan.start_s == START_S - 86400)
 
 
 async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(tmp_path):
@@ -207,7 +207,7 @@ async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(
     write_prices(50)
     keys = {"prices__source": "file", "prices__file": file, "prices__refresh_minutes": 0.001}
     async with open_site(tmp_path, control__tick_seconds=0.02, **keys) as site, in_service(site, Recorder()):
-        assert site.core.plan.price_eur_mwh[0] == 50
+        assert site.core.planning.plan.price_eur_mwh[0] == 50
         file.write_text("oops")
         await until(lambda: "price_source_failing" in site.alarms)
         assert (await site.get("api/status"))["prices"]["day_ahead_eur_mwh"] == 50
@@ -227,7 +227,7 @@ async def test_a_price_server_that_never_answers_holds_up_no_tick(tmp_path, monk
             "prices__timeout_seconds": 600,
         }
         async with open_site(tmp_path, control__tick_seconds=0.02, **keys) as site:
-            site.core.set_prices(Prices(PriceSeries.of()))
+            site.core.trading.set_prices(Prices(PriceSeries.of()))
             async with in_service(site, Recorder()):
                 await until(lambda: site.plant.setpoint_mw == 2)
                 metrics = await site.metrics()

@@ -17,12 +17,12 @@ async def test_the_tick_outlives_a_hang_a_crash_and_no_solution(tmp_path, monkey
     async with open_site(tmp_path, child=True, device=LONG_TICKS) as site:
         await site.all_well()
         planning, solver = site.daemon.planning, site.daemon.planning.solver
-        plan, first_pid = site.core.plan, solver.pid
+        plan, first_pid = site.core.planning.plan, solver.pid
         assert (await site.metrics())["resident_memory_bytes{solver}"] > 1e7
 
         # While a solve hangs, ticks come and go.
         os.kill(first_pid, signal.SIGSTOP)
-        site.core.request_plan("hourly")
+        site.core.planning.request("hourly")
         for _ in range(10):
             await site.tick(lock_step=False)
         assert planning.job.running
@@ -48,7 +48,7 @@ async def test_the_tick_outlives_a_hang_a_crash_and_no_solution(tmp_path, monkey
             await site.tick(60)
         assert (await site.metrics())["plans_total{no_solution}"] == 1
         await site.all_well()
-        assert site.core.plan is plan
+        assert site.core.planning.plan is plan
 
         await site.tick(60)
         metrics, last_pid = await site.metrics(), solver.pid
@@ -57,7 +57,7 @@ async def test_the_tick_outlives_a_hang_a_crash_and_no_solution(tmp_path, monkey
             3,
             0,
         )
-        assert site.core.plan is not plan
+        assert site.core.planning.plan is not plan
     await until(lambda: not psutil.pid_exists(last_pid))
 
 
@@ -91,7 +91,7 @@ async def test_when_the_last_plan_is_too_old_a_simple_rule_keeps_the_commitments
     async with open_site(tmp_path, planner__max_age_hours=1.5, market__intraday__enabled=False) as site:
         await site.all_well()
         mend = spoil_plans(site)
-        site.core.request_plan("hourly")
+        site.core.planning.request("hourly")
         await site.tick(2 * 3600 + 400)
         metrics = await site.metrics()
         assert metrics["mode{fallback}"] == metrics["alarm{plan_stale}"] == 1

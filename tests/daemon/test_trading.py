@@ -86,7 +86,7 @@ async def test_of_conflicting_awards_at_the_same_time_exactly_one_wins(tmp_path)
         statuses = [status for status, _ in await asyncio.gather(*(site.award(bid, mw) for mw in range(4)))]
         assert sorted(statuses) == [200, 422, 422, 422]
         await site.start()
-        assert site.core.auctions.ledger.bids[bid["id"]].awarded_mw == statuses.index(200)
+        assert site.core.trading.ledger.bids[bid["id"]].awarded_mw == statuses.index(200)
 
 
 async def test_an_award_during_a_solve_keeps_that_plan_from_bidding(tmp_path):
@@ -141,7 +141,7 @@ async def test_the_inbox_takes_a_file_refuses_one_and_leaves_the_rest(tmp_path):
             await site.tick(2)
             assert (inbox / "a.csv").exists()
         await site.tick(2)
-        bid = site.core.auctions.ledger.bids[first["id"]]
+        bid = site.core.trading.ledger.bids[first["id"]]
         assert (bid.awarded_mw, bid.price) == (1.5, 61.25)
 
         (inbox / "a.csv").write_bytes((inbox / "taken/a.csv").read_bytes())
@@ -215,13 +215,13 @@ async def test_shadow_bids_reach_no_trader_and_never_become_commitments(tmp_path
         assert all(bid["shadow"] for bid in shown)
         assert (await site.pending(), site.files("*")) == ([], [])
         assert "award_missing" not in site.alarms
-        assert site.core.accounts.revenue.fcr_eur > 0
+        assert site.core.trading.accounts.revenue.fcr_eur > 0
 
         for _ in range(2):
             await site.start()
             await site.tick()
-            assert list(site.core.auctions.ledger.bids) == ["fcr-20240601T0200Z", "day_ahead-20240601T0200Z"]
-            assert (site.core.accounts.revenue.fcr_eur, site.alarms) == (0, set())
+            assert list(site.core.trading.ledger.bids) == ["fcr-20240601T0200Z", "day_ahead-20240601T0200Z"]
+            assert (site.core.trading.accounts.revenue.fcr_eur, site.alarms) == (0, set())
 
 
 async def test_a_gate_that_is_still_open_is_bid_for_real_when_shadow_mode_ends(tmp_path):

@@ -8,7 +8,8 @@ from pytest import approx
 
 from controller.backtest.run import Backtest
 from controller.backtest.scenario import Scenario
-from controller.core.alarms import Alarm, alarms_of
+from controller.core.alarms import alarms_of
+from controller.core.alarms.margin import MarginAlarm
 from controller.core.core import Core
 from controller.core.memory import Memory
 from tests.support import make_config
@@ -62,7 +63,7 @@ def test_a_visit_that_fails_earns_no_credit_and_endangers_no_reserve():
 
     plant.measure = protected
     run = test.run()
-    assert Alarm.VISIT_FAILED in alarms_of(test.core)
+    assert MarginAlarm.VISIT_FAILED in alarms_of(test.core)
     assert min(run.trace.margin) > 0.085
     assert run.shortfall_share == 0
 
@@ -76,23 +77,23 @@ def test_what_was_learned_survives_a_restart_and_unseen_time_widens_the_tube():
         memory = adapter.validate_json(adapter.dump_json(before.remember()))
         core = Core(scenario.config, scenario.prices, before.now_s + after_s, memory=memory)
         core.observe(core.now_s, test.plant.measure())
-        return core.policy
+        return core.learning.policy
 
     assert (restarted(10).centre, restarted(10).margin) == approx(
-        (before.policy.centre, before.policy.margin), abs=1e-3
+        (before.learning.policy.centre, before.learning.policy.margin), abs=1e-3
     )
-    assert restarted(86400).margin > before.policy.margin + 0.01
+    assert restarted(86400).margin > before.learning.policy.margin + 0.01
 
 
 def test_the_audit_catches_a_margin_that_was_too_small():
     test = backtest(30, margin__policy="none", market__fcr__enabled=False)
     first = test.run().trace.recalibrations[0]
     assert (first.error, first.covered) == (approx(0.05, abs=0.005), False)
-    assert test.core.estimator.state.exceeded >= 1
+    assert test.core.learning.estimator.state.exceeded >= 1
 
 
 def test_an_ideal_meter_does_not_leak_the_error():
     test = backtest(100, margin__policy="fixed", market__day_ahead__enabled=False, emulator__bias=3e-3)
     test.run()
     assert test.plant.error > 0.065
-    assert test.core.estimator.error == 0
+    assert test.core.learning.estimator.error == 0

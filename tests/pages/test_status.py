@@ -58,8 +58,11 @@ async def test_the_page_follows_the_daemon_and_says_when_it_is_gone(tmp_path):
             soc = await series(page, "State of charge")
             assert list(soc) == ["FCR window", "Tube", "Reported", "Planned"]
             assert soc["Reported"][-1] == ("2024-06-01 05:15:00", pytest.approx(100 * core.snapshot.soc))
-            assert soc["Planned"][-1] == ("2024-06-04 05:00:00", pytest.approx(100 * core.plan.soc[-1]))
-            sold = [bid for bid in core.auctions.ledger.bids.values() if bid.product == "fcr"]
+            assert soc["Planned"][-1] == (
+                "2024-06-04 05:00:00",
+                pytest.approx(100 * core.planning.plan.soc[-1]),
+            )
+            sold = [bid for bid in core.trading.ledger.bids.values() if bid.product == "fcr"]
             drawn = (await series(page, "Bids (positive is discharge)"))["FCR"]
             assert max(y for _, y in drawn) == max(bid.power_mw for bid in sold)
             assert drawn[-1][0] == "2024-06-02 22:00:00"

@@ -1,1 +1,1 @@
-"""What to believe of the readings: validation, deratings, the ends and the alert state."""
+"""What to believe of the readings."""

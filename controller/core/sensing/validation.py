@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from controller.config import Config
+from controller.config.thresholds import IMPOSSIBLE_LOAD, NEAR_END_SOC
 from controller.times import HOUR_S
 from drivers.contract import Command, Reading
 
@@ -18,8 +19,6 @@ LEAK_PER_HOUR = 0.01
 """Energy that flows this slowly may just be feeding the auxiliaries."""
 RETRY_DOUBTS = 6
 """A device that did not follow is tried again after this many times `doubt_seconds`."""
-END_SOC = 0.05
-"""This close to an end, a device may take less power than it is told to."""
 
 
 class Doubt(StrEnum):
@@ -48,6 +47,13 @@ class Snapshot:
     soc_stepped: bool = False
     soc_resolution: float | None = None
     """The smallest change that the register has shown."""
+
+    def limits_mw(self, rated_mw: float) -> tuple[float, float]:
+        """To charge and to discharge: the BMS's live limits where it gives them, and never above the rating."""
+        return (
+            rated_mw if self.charge_limit_mw is None else min(self.charge_limit_mw, rated_mw),
+            rated_mw if self.discharge_limit_mw is None else min(self.discharge_limit_mw, rated_mw),
+        )
 
 
 class Validator:
@@ -108,7 +114,7 @@ class Validator:
         )
 
     def _invalid(self, reading: Reading) -> str:
-        most_mw = 1.5 * self._battery.power_mw
+        most_mw = IMPOSSIBLE_LOAD * self._battery.power_mw
         for name, lowest, highest, needed in (
             ("soc", 0, 1, True),
             ("power_mw", -most_mw, most_mw, True),
@@ -133,7 +139,7 @@ class Validator:
             self._unmoved_soc = math.copysign(FROZEN_SOC - 0.01, self._unmoved_soc)
             self._last = now_s, reading
         # Near an end the register may rest at 0 or 100 % while energy still flows.
-        stuck = abs(self._unmoved_soc) > FROZEN_SOC and END_SOC < self._soc < 1 - END_SOC
+        stuck = abs(self._unmoved_soc) > FROZEN_SOC and NEAR_END_SOC < self._soc < 1 - NEAR_END_SOC
         return "the SOC does not move although power flows" if stuck else ""
 
     def _astray(
@@ -164,8 +170,8 @@ class Validator:
         lowest_mw, highest_mw = (sent.power_mw + droop_mw * share for share in sorted(shares))
         soc = reading.soc or 0.0
         # Some devices give only ratings as limits, so near an end any power down to zero will do.
-        charge_mw = 0.0 if soc > 1 - END_SOC else reading.charge_limit_mw
-        discharge_mw = 0.0 if soc < END_SOC else reading.discharge_limit_mw
+        charge_mw = 0.0 if soc > 1 - NEAR_END_SOC else reading.charge_limit_mw
+        discharge_mw = 0.0 if soc < NEAR_END_SOC else reading.discharge_limit_mw
         lowest_mw = lowest_mw if discharge_mw is None else min(lowest_mw, discharge_mw)
         highest_mw = highest_mw if charge_mw is None else max(highest_mw, -charge_mw)
         tolerance_mw = 0.03 * self._battery.power_mw + 0.05 * droop_mw
@@ -182,7 +188,7 @@ class Validator:
             return by_power_mwh
         counters = (last.charged_mwh, reading.charged_mwh), (last.discharged_mwh, reading.discharged_mwh)
         counted = [after - before for before, after in counters if before is not None and after is not None]
-        most_mwh = 1.5 * self._battery.power_mw * (hours + 1 / 60)
+        most_mwh = IMPOSSIBLE_LOAD * self._battery.power_mw * (hours + 1 / 60)
         if len(counted) == 2 and all(0 <= energy_mwh <= most_mwh for energy_mwh in counted):
             return counted[0], counted[1]
         return by_power_mwh if seconds <= 2 * self._control.tick_seconds else None

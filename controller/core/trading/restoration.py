@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from controller.config.site import Site
+from controller.margins.policy import Estimate
 from controller.market.ledger import Ledger
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 
@@ -31,8 +32,7 @@ def restoration_mw(
     now_s: float,
     delivery_s: int,
     *,
-    soc: float,
-    margin: float,
+    estimate: Estimate,
     available_mw: float,
     plan: Plan | None,
     rule: VisitRule | None,
@@ -44,9 +44,11 @@ def restoration_mw(
     energy_mw, fcr_mw = ledger.schedule(start_s, site.step_s, steps)
     changes = site.soc_changes(energy_mw)
     changes[0] *= 1 - (now_s - start_s) / site.step_s
-    path = soc + np.append(0, np.cumsum(changes))
+    path = estimate.soc + np.append(0, np.cumsum(changes))
 
-    floor, ceiling = site.windows(fcr_mw, np.where(fcr_mw > 0, margin + site.swing(fcr_mw), 0))
+    margins = estimate.discharge_margin, estimate.charge_margin
+    below, above = (np.where(fcr_mw > 0, margin + site.swing(fcr_mw), 0) for margin in margins)
+    floor, ceiling = site.windows(fcr_mw, below, above)
     if plan and rule:
         visits = plan.visits_from(start_s, steps + 1)
         floor = np.where(visits == HIGH, np.maximum(floor, np.minimum(rule.high_soc or 0, ceiling)), floor)

@@ -84,7 +84,7 @@ def _declare_outage(core: Core, order: Order) -> Answer:
         return Answer(outcome="refused", text=f"{text}, {iso(core.now_s)}")
     core.declare_outage(Outage(start_s, end_s))
     text = f"Outage from {iso(start_s)} to {iso(end_s)}: no power and no FCR."
-    bids = core.auctions.ledger.bids.values()
+    bids = core.trading.ledger.bids.values()
     if owed := [
         bid
         for bid in bids

@@ -23,7 +23,7 @@ class Planning:
         """False while the first prices are on their way, so that no bid rests on their absence."""
         self.outcomes: Counter[Outcome] = Counter()
         self.durations = Histogram(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
-        self.made_s: float | None = core.plan.start_s if core.plan else None
+        self.made_s: float | None = core.planning.plan.start_s if core.planning.plan else None
         self._core, self._writer = core, writer
 
     def start_if_wanted(self) -> None:
@@ -40,9 +40,9 @@ class Planning:
             began = time.monotonic()
             plan = await self._solve()
         except NoPlan as failure:
-            if str(failure) != core.plan_error:
+            if str(failure) != core.planning.error:
                 log.error("no new plan: %s", failure)
-            core.plan_failed(str(failure))
+            core.planning.failed(core.now_s, str(failure))
             self.outcomes[failure.outcome] += 1
         else:
             log.info("planned (%s) in %.2f s", why, time.monotonic() - began)

@@ -37,16 +37,16 @@ class Sample:
         return cls(
             at_s=at_s,
             reported_soc=core.snapshot.soc,
-            centre=core.policy.centre,
-            margin=core.policy.margin,
+            centre=core.learning.policy.centre,
+            margin=core.learning.policy.margin,
             window_low=window_low,
             window_high=window_high,
             power_mw=core.snapshot.power_mw,
             fcr_mw=core.committed_mw,
-            day_ahead_mw=core.auctions.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
-            intraday_mw=core.auctions.ledger.position_mw(Product.INTRADAY, core.now_s),
-            price_eur_mwh=core.prices.cleared(Product.DAY_AHEAD, core.now_s),
-            fcr_price_eur_mw_h=core.prices.cleared(Product.FCR, core.now_s),
+            day_ahead_mw=core.trading.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
+            intraday_mw=core.trading.ledger.position_mw(Product.INTRADAY, core.now_s),
+            price_eur_mwh=core.trading.prices.cleared(Product.DAY_AHEAD, core.now_s),
+            fcr_price_eur_mw_h=core.trading.prices.cleared(Product.FCR, core.now_s),
         )
 
 

@@ -64,7 +64,7 @@ class StoreWriter:
 
     @property
     def published(self) -> list[Bid]:
-        return [bid for key, bid in self._core.auctions.ledger.bids.items() if key not in self._unstored]
+        return [bid for key, bid in self._core.trading.ledger.bids.items() if key not in self._unstored]
 
     @property
     def refusal(self) -> str | None:
@@ -74,7 +74,7 @@ class StoreWriter:
 
     def place(self, bids: Sequence[Bid]) -> None:
         """Take what the core has just bid. Call it before anything else can run."""
-        calendar, shadow = self._core.auctions.calendar, self._core.config.control.shadow
+        calendar, shadow = self._core.trading.auctions.calendar, self._core.config.control.shadow
         self._unstored |= {bid.id: Entry(bid, batch_of(bid, calendar), shadow) for bid in bids}
         if bids:
             self.saving.start()
@@ -121,7 +121,7 @@ class StoreWriter:
         async with self._turn:
             if unseen := [award.bid_id for award in awards if award.bid_id in self._unstored]:
                 raise AwardError(f"{unseen[0]!r} is not a bid of ours")
-            if not (awarded := self._core.auctions.ledger.review(awards)):
+            if not (awarded := self._core.trading.ledger.review(awards)):
                 return []
             if not await self._commit(awarded):
                 raise NotStored(self.store_error)
@@ -138,7 +138,7 @@ class StoreWriter:
             now_s=core.now_s,
             memory=core.remember(),
             before_shadow=self._before_shadow,
-            plan=None if core.plan is self._stored_plan else core.plan,
+            plan=None if core.planning.plan is self._stored_plan else core.planning.plan,
             dropped=tuple(self._dropped),
             placed=placed,
             awarded=awarded,
@@ -161,8 +161,8 @@ class StoreWriter:
     def _take_back(self) -> None:
         if self._unstored:
             log.error("%d bid(s) could not be stored, and are taken back unseen", len(self._unstored))
-            self._core.auctions.withdraw(entry.bid for entry in self._unstored.values())
-            self._core.request_plan("store")
+            self._core.trading.auctions.withdraw(entry.bid for entry in self._unstored.values())
+            self._core.planning.request("store")
             # A write that failed late may have reached the disk after all.
             self._dropped += self._unstored
             self._unstored = {}
@@ -171,7 +171,7 @@ class StoreWriter:
         for entry in entries:
             del self._unstored[entry.bid.id]
         self.shadow_ids |= {entry.bid.id for entry in entries if entry.shadow}
-        self.shadow_ids &= self._core.auctions.ledger.bids.keys()
+        self.shadow_ids &= self._core.trading.ledger.bids.keys()
         self._queue_files(entries)
         for batch in dict.fromkeys(entry.batch for entry in entries):
             count = sum(entry.batch == batch for entry in entries)
@@ -185,7 +185,9 @@ class StoreWriter:
     async def _write_files(self) -> None:
         try:
             for batch, bids in list(self._unfiled.items()):
-                await self._disk.call(self._outbox.write, batch, bids, self._core.prices.prices.synthetic)
+                await self._disk.call(
+                    self._outbox.write, batch, bids, self._core.trading.prices.prices.synthetic
+                )
                 await self._disk.call(self.store.mark_filed, batch)
                 del self._unfiled[batch]
             if self._expired:
@@ -196,4 +198,4 @@ class StoreWriter:
             self.outbox_error, self._expired = None, []
 
     def _hold_bidding(self) -> None:
-        self._core.bidding_held = DAMAGED if self.damaged else self.store_error
+        self._core.trading.held = DAMAGED if self.damaged else self.store_error

@@ -16,7 +16,7 @@ DIGITS = 6
 
 def plan(daemon: Daemon) -> Json:
     core, made_s = daemon.core, daemon.planning.made_s
-    if (planned := core.plan) is None or made_s is None:
+    if (planned := core.planning.plan) is None or made_s is None:
         return _heading(daemon) | {"plan": None}
     state = {"made": iso(made_s), "valid": core.valid_plan is not None}
     return _heading(daemon) | {"plan": state | plan_as_json(core.site, planned)}
@@ -25,7 +25,7 @@ def plan(daemon: Daemon) -> Json:
 def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
     """Those whose delivery ended less than `hours` ago or is to come, and those whose result is overdue."""
     core = daemon.core
-    overdue = {bid.id for bid in core.auctions.overdue(core.now_s)}
+    overdue = {bid.id for bid in core.trading.auctions.overdue(core.now_s)}
     since_s = core.now_s - hours * HOUR_S
     current = [bid for bid in daemon.writer.published if bid.end_s > since_s or bid.id in overdue]
     rows = [bid_row(daemon, bid) for bid in sorted(current, key=lambda bid: (bid.start_s, bid.product))]
@@ -62,5 +62,5 @@ def _heading(daemon: Daemon) -> Json:
     return {
         "time": iso(daemon.core.now_s),
         "shadow": daemon.config.control.shadow,
-        "synthetic_prices": daemon.core.prices.prices.synthetic,
+        "synthetic_prices": daemon.core.trading.prices.prices.synthetic,
     }

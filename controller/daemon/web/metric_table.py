@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from controller.core.compliance import Shortfall, View
 from controller.core.modes import MODES
+from controller.core.reserve.compliance import Shortfall, View
 from controller.daemon.alarms import ALARMS
 from controller.daemon.solver.process import Outcome
 from controller.daemon.tick import Daemon
@@ -77,17 +77,17 @@ def _info(d: Daemon) -> Mapping[tuple[str, ...], int]:
 
 
 def _drift(d: Daemon) -> Mapping[str, float]:
-    belief = d.core.estimator.belief
+    belief = d.core.learning.estimator.belief
     return {"throughput": belief.drift(1, 0), "time": belief.drift(0, 1)}
 
 
 def _revenue(d: Daemon) -> Mapping[str, float]:
     markets = "fcr", "day_ahead", "restoration", "imbalance"
-    return {market: getattr(d.core.accounts.revenue, f"{market}_eur") for market in markets}
+    return {market: getattr(d.core.trading.accounts.revenue, f"{market}_eur") for market in markets}
 
 
 def _next_gates(d: Daemon) -> Mapping[Product, int]:
-    coming = d.core.auctions.coming(d.core.now_s)
+    coming = d.core.trading.auctions.coming(d.core.now_s)
     return {auction.product: auction.gate_s for auction in reversed(coming)}
 
 
@@ -134,43 +134,45 @@ METRICS: dict[str, list[Metric]] = {
                lambda d: d.core.memory.compliance.unknown_seconds),
         Metric("fcr_excused_seconds_total", "The part of it in alert state or its recovery.",
                lambda d: d.core.memory.compliance.excused_seconds),
-        Metric("fcr_alert_state", "1 while the grid is in alert state.", lambda d: d.core.alert.active, live=True),
+        Metric("fcr_alert_state", "1 while the grid is in alert state.",
+               lambda d: d.core.compliance.alert.active, live=True),
         Metric("fcr_excused", "1 in alert state and its recovery, when the FCR window may be left.",
-               lambda d: d.core.alert.excused, live=True),
+               lambda d: d.core.compliance.alert.excused, live=True),
     ],
     "SOC": [
         Metric("soc_reported_ratio", "The SOC that the BMS reports.", lambda d: d.core.snapshot.soc, live=True),
         Metric("soc_estimated_ratio", "The middle of the tube: the reported SOC plus the centre.",
                lambda d: d.core.estimated_soc, live=True),
         Metric("soc_centre_ratio", "How far the policy moves the tube from the reported SOC.",
-               lambda d: d.core.policy.centre),
-        Metric("soc_margin_ratio", "Half the width of the tube.", lambda d: d.core.policy.margin),
+               lambda d: d.core.learning.policy.centre),
+        Metric("soc_margin_ratio", "Half the width of the tube.", lambda d: d.core.learning.policy.margin),
         Metric("soc_estimated_error_ratio", "The estimate of true minus reported SOC, under every policy.",
-               lambda d: d.core.estimator.error),
+               lambda d: d.core.learning.estimator.error),
         Metric("soc_estimated_drift_ratio_per_second",
                "How fast that error grows: with `throughput` at rated power, and with `time` alone.",
                _drift, ("cause",), scale=1 / HOUR_S),
         Metric("soc_ignored_samples_total", "Single SOC samples that power could not explain.",
-               lambda d: d.core.validator.ignored_samples),
+               lambda d: d.core.sensing.validator.ignored_samples),
     ],
     "Recalibration": [
         Metric("recalibrations_total", "Recalibrations, by whether the margin had covered the error they revealed.",
-               lambda d: {"covered": d.core.estimator.state.covered, "exceeded": d.core.estimator.state.exceeded},
+               lambda d: {"covered": d.core.learning.estimator.state.covered,
+                          "exceeded": d.core.learning.estimator.state.exceeded},
                ("result",)),
         Metric("recalibration_error_ratio", "True minus reported SOC, as the last recalibration revealed it.",
-               lambda d: _of(d.core.estimator.state.last_recalibration, "error")),
+               lambda d: _of(d.core.learning.estimator.state.last_recalibration, "error")),
         Metric("recalibration_centre_ratio", "The centre just before it.",
-               lambda d: _of(d.core.estimator.state.last_recalibration, "centre")),
+               lambda d: _of(d.core.learning.estimator.state.last_recalibration, "centre")),
         Metric("recalibration_margin_ratio", "The margin just before it.",
-               lambda d: _of(d.core.estimator.state.last_recalibration, "margin")),
+               lambda d: _of(d.core.learning.estimator.state.last_recalibration, "margin")),
         Metric("recalibration_covered", "1 if that error lay inside the tube.",
-               lambda d: _of(d.core.estimator.state.last_recalibration, "covered")),
+               lambda d: _of(d.core.learning.estimator.state.last_recalibration, "covered")),
         Metric("recalibration_last_timestamp_seconds", "When the last recalibration ended.",
-               lambda d: _of(d.core.estimator.state.last_recalibration, "at_s")),
+               lambda d: _of(d.core.learning.estimator.state.last_recalibration, "at_s")),
         Metric("recalibration_next_timestamp_seconds", "When the plan foresees the next, if it does.",
                lambda d: (next_visit(d.core) or [None])[0]),
         Metric("recalibration_failed_visits", "Planned visits in a row that the device did not confirm.",
-               lambda d: d.core.estimator.state.failed_visits),
+               lambda d: d.core.learning.estimator.state.failed_visits),
     ],
     "Power": [
         Metric("power_watts", "Measured AC power. Positive is discharge.",
@@ -178,7 +180,7 @@ METRICS: dict[str, list[Metric]] = {
         Metric("setpoint_watts", "The setpoint that the device last took. In shadow mode, the one it would get.",
                lambda d: _of(d.device.in_force, "power_mw"), scale=WATTS, live=True),
         Metric("traded_watts", "Power traded for now. Positive is sold.",
-               lambda d: {market: d.core.auctions.ledger.position_mw(market, d.core.now_s)
+               lambda d: {market: d.core.trading.ledger.position_mw(market, d.core.now_s)
                           for market in (Product.DAY_AHEAD, Product.INTRADAY)},
                ("market",), scale=WATTS, live=True),
         Metric("power_limit_watts", "What the BMS allows now.",
@@ -188,16 +190,16 @@ METRICS: dict[str, list[Metric]] = {
     ],
     "Market": [
         Metric("revenue_euros", "Revenue since the first start. It can fall.", _revenue, ("market",)),
-        Metric("degradation_euros", "The cost of wear.", lambda d: d.core.accounts.revenue.degradation_eur),
-        Metric("net_revenue_euros", "All revenue, less wear.", lambda d: d.core.accounts.revenue.net_eur),
+        Metric("degradation_euros", "The cost of wear.", lambda d: d.core.trading.accounts.revenue.degradation_eur),
+        Metric("net_revenue_euros", "All revenue, less wear.", lambda d: d.core.trading.accounts.revenue.net_eur),
         Metric("revenue_unsettled_seconds_total", "Time left out of them for want of a price, an award or a reading.",
-               lambda d: d.core.accounts.revenue.unsettled_seconds),
+               lambda d: d.core.trading.accounts.revenue.unsettled_seconds),
         Metric("price_euros_per_joule", "The price now. Times 3.6e9 it is EUR/MWh, or for FCR EUR/MW/h.",
-               lambda d: {market: d.core.prices.cleared(market, d.core.now_s)
+               lambda d: {market: d.core.trading.prices.cleared(market, d.core.now_s)
                           for market in (Product.DAY_AHEAD, Product.FCR)},
                ("market",), scale=1 / JOULES, live=True),
         Metric("prices_stale", "1 while the forecast stands in for prices that should be out.",
-               lambda d: d.core.prices.stale(d.core.now_s)),
+               lambda d: d.core.trading.prices.stale(d.core.now_s)),
         Metric("price_source_failures_total", "Failed attempts to get prices.", lambda d: d.price_failures),
         Metric("next_gate_timestamp_seconds", "When the next gate closes.", _next_gates, ("market",)),
         Metric("bids", "Bids whose delivery is not over.", _bids, ("market", "status")),

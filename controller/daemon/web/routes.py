@@ -3,11 +3,9 @@
 import asyncio
 import hmac
 import json
-import os
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -23,6 +21,7 @@ from controller.daemon.web.page import page_routes
 from controller.daemon.web.status import Json, status
 from controller.errors import InputError, RunError
 from controller.market.ledger import AwardError
+from drivers.credentials import credential
 from drivers.errors import reason
 
 BODY_S = 20
@@ -30,9 +29,8 @@ PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
 
 def read_token(settings: HttpConfig) -> str | None:
-    folder = os.environ.get("CREDENTIALS_DIRECTORY", "")
-    file = settings.token_file or Path(folder, "http-token")
-    if settings.token_file is None and not (folder and file.exists()):
+    file = settings.token_file or credential("http-token")
+    if file is None:
         return None
     try:
         with file.open("rb") as stream:

@@ -4,8 +4,8 @@ from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
-from controller.core.compliance import Shortfall, View
 from controller.core.core import Core
+from controller.core.reserve.compliance import Shortfall, View
 from controller.daemon.tick import Daemon
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
@@ -25,7 +25,7 @@ def status(daemon: Daemon) -> Json:
         "mode": core.mode.name,
         "mode_reason": core.mode.when,
         "shadow": config.control.shadow,
-        "synthetic_prices": core.prices.prices.synthetic,
+        "synthetic_prices": core.trading.prices.prices.synthetic,
         "preset": config.preset,
         "policy": config.margin.policy,
         "timezone": config.market.timezone,
@@ -42,18 +42,18 @@ def status(daemon: Daemon) -> Json:
         "fcr": _fcr(daemon),
         "prices": {
             "source": config.prices.source,
-            "stale": core.prices.stale(core.now_s),
-            "day_ahead_eur_mwh": core.prices.cleared(Product.DAY_AHEAD, core.now_s),
-            "fcr_eur_mw_h": core.prices.cleared(Product.FCR, core.now_s),
+            "stale": core.trading.prices.stale(core.now_s),
+            "day_ahead_eur_mwh": core.trading.prices.cleared(Product.DAY_AHEAD, core.now_s),
+            "fcr_eur_mw_h": core.trading.prices.cleared(Product.FCR, core.now_s),
         },
-        "revenue": asdict(core.accounts.revenue) | {"net_eur": core.accounts.revenue.net_eur},
+        "revenue": asdict(core.trading.accounts.revenue) | {"net_eur": core.trading.accounts.revenue.net_eur},
         "next_gate": _next_gate(core),
         "recalibration": _recalibrations(core),
         "plan": {
             "made": None if made_s is None else iso(made_s),
             "valid": core.valid_plan is not None,
             "seconds": daemon.planning.durations.last_s,
-            "error": core.plan_error,
+            "error": core.planning.error,
         },
     }
 
@@ -98,9 +98,9 @@ def _soc(core: Core) -> Json:
     return {
         "reported": core.snapshot.soc,
         "estimated": core.estimated_soc,
-        "centre": core.policy.centre,
-        "margin": core.policy.margin,
-        "estimated_error": core.estimator.error,
+        "centre": core.learning.policy.centre,
+        "margin": core.learning.policy.margin,
+        "estimated_error": core.learning.estimator.error,
     }
 
 
@@ -109,8 +109,8 @@ def _power(daemon: Daemon) -> Json:
     return {
         "measured_mw": core.snapshot.power_mw,
         "setpoint_mw": command and command.power_mw,
-        "day_ahead_mw": core.auctions.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
-        "intraday_mw": core.auctions.ledger.position_mw(Product.INTRADAY, core.now_s),
+        "day_ahead_mw": core.trading.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
+        "intraday_mw": core.trading.ledger.position_mw(Product.INTRADAY, core.now_s),
         "charge_limit_mw": core.snapshot.charge_limit_mw,
         "discharge_limit_mw": core.snapshot.discharge_limit_mw,
         "frequency_hz": core.snapshot.frequency_hz,
@@ -126,8 +126,8 @@ def _fcr(daemon: Daemon) -> Json:
         "headroom_mw": command and command.fcr_mw,
         "window_low": window_low,
         "window_high": window_high,
-        "alert_state": core.alert.active,
-        "excused": core.alert.excused,
+        "alert_state": core.compliance.alert.active,
+        "excused": core.compliance.alert.excused,
         "committed_seconds": totals.committed_seconds,
         "unknown_seconds": totals.unknown_seconds,
         "excused_seconds": totals.excused_seconds,
@@ -147,19 +147,19 @@ def _compliance(view: View | None, total: Shortfall) -> Json:
 
 
 def _next_gate(core: Core) -> Json | None:
-    if (auction := core.auctions.next_auction(core.now_s)) is None:
+    if (auction := core.trading.auctions.next_auction(core.now_s)) is None:
         return None
     return {
         "market": auction.product.value,
         "day": auction.day.isoformat(),
         "bids_due": iso(auction.due_s),
         "gate": iso(auction.gate_s),
-        "bid": auction.id in core.auctions.done,
+        "bid": auction.id in core.trading.auctions.done,
     }
 
 
 def _recalibrations(core: Core) -> Json:
-    state, visit = core.estimator.state, next_visit(core)
+    state, visit = core.learning.estimator.state, next_visit(core)
     return {
         "last": state.last_recalibration and recalibration(state.last_recalibration),
         "next": visit and {"time": iso(visit[0]), "side": SIDES[visit[1]]},

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import re
 from abc import ABC, abstractmethod
 from datetime import UTC, date, datetime, timedelta
@@ -17,6 +16,7 @@ from controller.prices.online.http import FetchError, Http, RefusedError
 from controller.prices.zones import DEFAULT_ZONE, EIC, FCR_ZONES, zone_named
 from controller.tables.content import ZIP_MAGIC, FormatError, NoDataError, naming
 from controller.tables.days import BERLIN, local_s
+from drivers.credentials import credential
 
 log = logging.getLogger(__name__)
 
@@ -147,9 +147,8 @@ APIS: dict[str, type[EnergyCharts | Entsoe | Regelleistung]] = {
 
 def _read_token(file: Path | None) -> str:
     if file is None:
-        folder = os.environ.get("CREDENTIALS_DIRECTORY")
-        file = Path(folder, "entsoe-token") if folder else None
-        if file is None or not file.exists():
+        file = credential("entsoe-token")
+        if file is None:
             raise InputError(
                 "ENTSO-E needs a token: put it in a file and set prices.entsoe_token_file, "
                 "or give the service the systemd credential entsoe-token"

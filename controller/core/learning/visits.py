@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from controller.config.site import Site
 from controller.core.sensing.validation import Snapshot
+from controller.margins.policy import Estimate
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 from controller.times import HOUR_S
 
-END_SOC = 0.02
+STALL_SOC = 0.02
 """A stall counts only if the BMS agrees to within this, so that a derating does not pass for an end."""
 LEAST_PUSH = 0.1
 """Of rated power."""
@@ -35,7 +36,7 @@ class EndDetector:
             soc is None
             or power_mw is None
             or unable
-            or END_SOC < soc < 1 - END_SOC
+            or STALL_SOC < soc < 1 - STALL_SOC
             or -side * power_mw > self._trickle_mw
         ):
             self._last_s = -math.inf
@@ -88,11 +89,10 @@ class Visitor:
         self._visit, self._staying = None, visit.side * visit.confirmed
         return visit if now_s >= visit.end_s else None
 
-    def power_mw(
-        self, now_s: float, plan: Plan | None, scheduled_mw: float, soc: float, margin: float
-    ) -> float:
+    def power_mw(self, now_s: float, plan: Plan | None, scheduled_mw: float, estimate: Estimate) -> float:
         """The power to ask for while no FCR is sold: the schedule, unless a visit is under way."""
-        if END_SOC < soc < 1 - END_SOC:
+        soc, margin = estimate.soc, estimate.charge_margin
+        if STALL_SOC < soc < 1 - STALL_SOC:
             self._staying = 0
         self._visit = visit = self._visit or self._begin(now_s, plan)
         if visit is None or not visit.to_the_end:

@@ -1,14 +1,11 @@
-"""Turn a snapshot into what the margins learn from and what the accounts book."""
+"""Turn a snapshot into what the margins learn from."""
 
 from controller.config.site import Site
+from controller.config.thresholds import IMPOSSIBLE_LOAD
 from controller.core.sensing.validation import Snapshot
 from controller.margins.policy import Observation
 from controller.times import HOUR_S
 from drivers.contract import Command
-
-FAST_TICK_S = 10
-"""With a longer tick, one frequency sample says nothing about the time since the last."""
-MOST_LOAD = 1.5
 
 
 def observation(
@@ -29,20 +26,8 @@ def observation(
         hours=hours,
         charged_mwh=charged_mwh,
         discharged_mwh=discharged_mwh,
-        load=min(throughput_mw / site.battery.power_mw, MOST_LOAD),
+        load=min(throughput_mw / site.battery.power_mw, IMPOSSIBLE_LOAD),
         metered=snapshot.flows_mwh is not None,
         stalled=stalled,
         resolution=snapshot.soc_resolution,
     )
-
-
-def delivered_mwh(
-    site: Site, net_mwh: float, seconds: float, fcr_mw: float, frequency_hz: float | None, scheduled_mw: float
-) -> float:
-    """The metered energy of a tick without that of FCR activation, which is no imbalance."""
-    rules = site.config.market.fcr
-    if not (fcr_mw and rules.activation):
-        return net_mwh
-    if frequency_hz is None or seconds > FAST_TICK_S:
-        return scheduled_mw * seconds / HOUR_S
-    return net_mwh - fcr_mw * rules.droop.share(frequency_hz) * seconds / HOUR_S

@@ -7,6 +7,11 @@ the worst SOC within the margin. The truth is no worse than the second for as lo
 from dataclasses import dataclass, field
 
 from controller.config.site import Site
+from controller.config.thresholds import FAST_TICK_S
+from controller.core.reserve.alert import AlertState
+from controller.core.sensing.sensing import Tick
+from controller.core.sensing.validation import Snapshot
+from controller.margins.policy import Estimate
 from controller.times import HOUR_S
 
 RESOLUTION_SOC = 1e-3
@@ -66,3 +71,34 @@ class ComplianceTotals:
         else:
             self.reported.add(views[0], seconds)
             self.worst_case.add(views[1], seconds)
+
+
+class Compliance:
+    def __init__(self, site: Site, totals: ComplianceTotals) -> None:
+        self._site, self._totals = site, totals
+        self.alert = AlertState(site.config.market.fcr)
+
+    def add(self, tick: Tick, estimate: Estimate | None, fcr_mw: float, *, out: bool) -> None:
+        """Count the time since the last tick, in which `fcr_mw` was sold. `out` is a declared outage."""
+        snapshot = tick.snapshot
+        if snapshot.frequency_hz is not None and tick.seconds <= FAST_TICK_S:
+            self.alert.add(snapshot.frequency_hz, tick.seconds)
+        if tick.seconds and fcr_mw:
+            self._totals.add(
+                tick.seconds, self.views(snapshot, estimate, fcr_mw, out=out), self.alert.excused
+            )
+
+    def views(
+        self, snapshot: Snapshot, estimate: Estimate | None, fcr_mw: float, *, out: bool
+    ) -> tuple[View, View] | None:
+        """On the reported SOC and in the worst case, or None while the SOC is unknown."""
+        site = self._site
+        if snapshot.soc is None or estimate is None:
+            return None
+        deaf = site.config.control.fcr == "controller" and snapshot.frequency_hz is None
+        unable = deaf or snapshot.ready is False or snapshot.remote is False or out
+        power_mw = 0.0 if unable else min(snapshot.limits_mw(site.battery.power_mw))
+        return (
+            view_of(site, snapshot.soc, snapshot.soc, fcr_mw, power_mw),
+            view_of(site, estimate.lowest, estimate.highest, fcr_mw, power_mw),
+        )

@@ -1,0 +1,1 @@
+"""Whether the reserve that was sold is there."""

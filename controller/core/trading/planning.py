@@ -1,0 +1,45 @@
+"""The plan in use, and whether a new one is wanted."""
+
+import math
+
+from controller.config.site import Site
+from controller.planning.problem import Plan
+from controller.times import HOUR_S
+
+RETRY_S = 60
+"""Between two attempts to plan, after a failure."""
+
+
+class Planning:
+    def __init__(self, site: Site, plan: Plan | None) -> None:
+        self.plan = plan if plan and plan.step_s == site.step_s else None
+        self.error: str | None = None
+        self.reason: str | None = "start"
+        """Why a new plan is wanted."""
+        self.overtaken = False
+        """An award or an outage during the solve has changed the question, so its answer makes no bids."""
+        self._max_age_s = site.config.planner.max_age_hours * HOUR_S
+        self._failed_s = -math.inf
+
+    def request(self, reason: str, *, urgent: bool = False) -> None:
+        """An urgent reason takes the place of one that is waiting."""
+        self.reason = reason if urgent else self.reason or reason
+
+    def overtake(self, reason: str) -> None:
+        self.reason, self.overtaken = reason, True
+
+    def begin(self) -> None:
+        self.reason, self.overtaken = None, False
+
+    def adopt(self, plan: Plan) -> None:
+        self.plan, self.error = plan, None
+
+    def failed(self, now_s: float, cause: str) -> None:
+        self.error, self._failed_s = cause, now_s
+        self.request("retry")
+
+    def backing_off(self, now_s: float) -> bool:
+        return 0 <= now_s - self._failed_s < RETRY_S
+
+    def valid_plan(self, now_s: float) -> Plan | None:
+        return self.plan if self.plan and 0 <= now_s - self.plan.start_s < self._max_age_s else None
