@@ -11,7 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.backtest.plant import build_plant
 from controller.config import Config
-from controller.daemon.web.metric_table import METRICS, PREFIX
+from controller.daemon.web.status import METRICS
+from controller.daemon.web.topics.metric import PREFIX
 from deploy.grafana import dashboard
 from sim.emulator import Emulator
 

@@ -10,7 +10,7 @@ import typer
 
 from controller.cli import options
 from controller.config import Config, with_overrides
-from controller.config.control import POLICIES
+from controller.config.margin import POLICIES
 from controller.errors import InputError
 
 if TYPE_CHECKING:

@@ -6,9 +6,12 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controller.config.control import BatteryConfig, ControlConfig, MarginConfig, PlannerConfig
+from controller.config.battery import BatteryConfig
+from controller.config.control import ControlConfig
 from controller.config.emulator import EmulatorConfig
+from controller.config.margin import MarginConfig
 from controller.config.market import MarketConfig
+from controller.config.planner import PlannerConfig
 from controller.config.prices import PricesConfig
 from controller.config.section import Section
 from controller.config.service import HttpConfig, LogConfig, StoreConfig

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.config import Config
-from controller.config.control import BatteryConfig
+from controller.config.battery import BatteryConfig
 
 SWING_HOURS = 1.0
 """Restoration needs about this long to undo what activation did."""

@@ -17,7 +17,7 @@ from controller.daemon.background import Job
 from controller.daemon.systemd import Notifier
 from controller.daemon.tick import Clock, Daemon
 from controller.daemon.web.routes import read_token
-from controller.daemon.web.status import VERSION
+from controller.daemon.web.topics.system import VERSION
 from controller.errors import InputError
 from controller.market.series import Prices, PriceSeries
 from controller.prices.feed import PriceFeed

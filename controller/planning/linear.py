@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Floats
-from controller.config.control import BatteryConfig
+from controller.config.battery import BatteryConfig
 from controller.planning.inputs import Inputs, beside
 from controller.planning.model import INPUTS, TUBE_DECISIONS, Model
 from controller.planning.problem import HIGH, LOW, Mask, Tube, VisitRule, Visits

@@ -19,7 +19,7 @@ from controller.backtest.scenario import Scenario
 from controller.backtest.sweep.executor import run_all
 from controller.backtest.sweep.pool import ProcessPool
 from controller.cli import app
-from controller.config.control import POLICIES
+from controller.config.margin import POLICIES
 from controller.errors import InputError, RunError
 from tests.support import ROOT, make_config, truesoc
 

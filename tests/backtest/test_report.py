@@ -2,7 +2,7 @@
 
 from controller.backtest.report import backtest_page
 from controller.backtest.tables import comparison
-from controller.config.control import POLICIES
+from controller.config.margin import POLICIES
 from controller.margins.estimator import Recalibration
 from controller.planning.problem import HIGH
 from tests.pages.browser import fits_a_phone, opened, series

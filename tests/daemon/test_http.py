@@ -10,8 +10,8 @@ from itertools import chain
 import pytest
 
 from controller.config.service import HttpConfig
-from controller.daemon.web.metric_table import METRICS
 from controller.daemon.web.routes import read_token
+from controller.daemon.web.status import METRICS
 from controller.errors import InputError, RunError
 from controller.market.calendar import Product
 from controller.market.ledger import Bid

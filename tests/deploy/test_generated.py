@@ -7,7 +7,8 @@ import pytest
 import yaml
 
 from controller.config.load import keys
-from controller.daemon.web.metric_table import METRICS, PREFIX
+from controller.daemon.web.status import METRICS
+from controller.daemon.web.topics.metric import PREFIX
 from deploy.generate import DASHBOARD, DEPLOY, MANUAL, RULES, generated
 
 PAGES = [MANUAL, MANUAL.with_name("deployment.md"), MANUAL.with_name("commissioning.md")]

@@ -5,7 +5,8 @@ from dataclasses import fields
 from controller.daemon.store.history import SAMPLE_S, Sample
 from controller.daemon.tick import Daemon
 from controller.daemon.trader.outbox import offer
-from controller.daemon.web.status import Json, recalibration
+from controller.daemon.web.topics.battery import recalibration
+from controller.daemon.web.topics.metric import Json
 from controller.market.ledger import Bid
 from controller.planning.listing import plan_as_json
 from controller.times import HOUR_S, iso

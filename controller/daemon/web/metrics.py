@@ -10,7 +10,8 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from controller.daemon.tick import Daemon
-from controller.daemon.web.metric_table import METRICS, PREFIX, Metric
+from controller.daemon.web.status import METRICS
+from controller.daemon.web.topics.metric import PREFIX, Metric
 
 
 class Metrics(Collector):

@@ -18,7 +18,8 @@ from controller.daemon.trader.awards import LIMITS, MAX_BYTES
 from controller.daemon.web import listings
 from controller.daemon.web.metrics import Metrics
 from controller.daemon.web.page import page_routes
-from controller.daemon.web.status import Json, status
+from controller.daemon.web.status import status
+from controller.daemon.web.topics.metric import Json
 from controller.errors import InputError, RunError
 from controller.market.ledger import AwardError
 from drivers.credentials import credential

@@ -1,0 +1,103 @@
+"""The SOC, its margins, and the recalibrations that they are learned from."""
+
+from collections.abc import Mapping
+
+from controller.core.core import Core
+from controller.daemon.tick import Daemon
+from controller.daemon.web.topics.metric import Json, Metric, field_of
+from controller.margins.estimator import Recalibration
+from controller.planning.problem import SIDES
+from controller.times import HOUR_S, iso
+
+
+def status(daemon: Daemon) -> Json:
+    return {
+        "soc": _soc(daemon.core),
+        "recalibration": _recalibrations(daemon.core),
+    }
+
+
+def recalibration(found: Recalibration) -> Json:
+    return {
+        "time": iso(found.at_s),
+        "side": SIDES[found.side],
+        "complete": found.complete,
+        "error": found.error,
+        "centre": found.centre,
+        "margin": found.margin,
+        "covered": bool(found.covered),
+    }
+
+
+def next_visit(core: Core) -> tuple[int, int] | None:
+    """The instant and the side of the next recalibration that the plan foresees."""
+    if (plan := core.valid_plan) is None:
+        return None
+    visits = ((plan.start_s + point * plan.step_s, side) for point, side in enumerate(plan.visits.tolist()))
+    return next(((at_s, side) for at_s, side in visits if side and at_s >= core.now_s), None)
+
+
+def _soc(core: Core) -> Json:
+    return {
+        "reported": core.snapshot.soc,
+        "estimated": core.estimated_soc,
+        "centre": core.learning.policy.centre,
+        "margin": core.learning.policy.margin,
+        "estimated_error": core.learning.estimator.error,
+    }
+
+
+def _recalibrations(core: Core) -> Json:
+    state, visit = core.learning.estimator.state, next_visit(core)
+    return {
+        "last": state.last_recalibration and recalibration(state.last_recalibration),
+        "next": visit and {"time": iso(visit[0]), "side": SIDES[visit[1]]},
+        "covered": int(state.covered),
+        "exceeded": int(state.exceeded),
+    }
+
+
+def _drift(d: Daemon) -> Mapping[str, float]:
+    belief = d.core.learning.estimator.belief
+    return {"throughput": belief.drift(1, 0), "time": belief.drift(0, 1)}
+
+
+# fmt: off
+METRICS: dict[str, list[Metric]] = {
+    "SOC": [
+        Metric("soc_reported_ratio", "The SOC that the BMS reports.", lambda d: d.core.snapshot.soc, live=True),
+        Metric("soc_estimated_ratio", "The middle of the tube: the reported SOC plus the centre.",
+               lambda d: d.core.estimated_soc, live=True),
+        Metric("soc_centre_ratio", "How far the policy moves the tube from the reported SOC.",
+               lambda d: d.core.learning.policy.centre),
+        Metric("soc_margin_ratio", "Half the width of the tube.", lambda d: d.core.learning.policy.margin),
+        Metric("soc_estimated_error_ratio", "The estimate of true minus reported SOC, under every policy.",
+               lambda d: d.core.learning.estimator.error),
+        Metric("soc_estimated_drift_ratio_per_second",
+               "How fast that error grows: with `throughput` at rated power, and with `time` alone.",
+               _drift, ("cause",), scale=1 / HOUR_S),
+        Metric("soc_ignored_samples_total", "Single SOC samples that power could not explain.",
+               lambda d: d.core.sensing.validator.ignored_samples),
+    ],
+    "Recalibration": [
+        Metric("recalibrations_total", "Recalibrations, by whether the margin had covered the error they revealed.",
+               lambda d: {"covered": d.core.learning.estimator.state.covered,
+                          "exceeded": d.core.learning.estimator.state.exceeded},
+               ("result",)),
+        Metric("recalibration_error_ratio", "True minus reported SOC, as the last recalibration revealed it.",
+               lambda d: field_of(d.core.learning.estimator.state.last_recalibration, "error")),
+        Metric("recalibration_centre_ratio", "The centre just before it.",
+               lambda d: field_of(d.core.learning.estimator.state.last_recalibration, "centre")),
+        Metric("recalibration_margin_ratio", "The margin just before it.",
+               lambda d: field_of(d.core.learning.estimator.state.last_recalibration, "margin")),
+        Metric("recalibration_covered", "1 if that error lay inside the tube.",
+               lambda d: field_of(d.core.learning.estimator.state.last_recalibration, "covered")),
+        Metric("recalibration_last_timestamp_seconds", "When the last recalibration ended.",
+               lambda d: field_of(d.core.learning.estimator.state.last_recalibration, "at_s")),
+        Metric("recalibration_next_timestamp_seconds", "When the plan foresees the next, if it does.",
+               lambda d: (next_visit(d.core) or [None])[0]),
+        Metric("recalibration_failed_visits", "Planned visits in a row that the device did not confirm.",
+               lambda d: d.core.learning.estimator.state.failed_visits),
+    ],
+}
+# fmt: on
