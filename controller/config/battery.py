@@ -19,6 +19,13 @@ class BatteryConfig(Section):
     knee_low: float = Field(0.15, gt=0, lt=0.5, description="Below this SOC the BMS can recalibrate.")
     knee_high: float = Field(0.9, gt=0.5, lt=1, description="Above this SOC the BMS can recalibrate.")
     wear_eur_mwh: float = Field(36.5, ge=0, description="Cost of wear per MWh discharged.")
+    cycles_per_day: float | None = Field(
+        None,
+        gt=0,
+        description="The warranty's budget: energy discharged per day over `energy_mwh`, activation included. "
+        "Unset: no limit.",
+    )
+    cycle_days: int = Field(7, ge=1, le=366, description="The rolling period over which that budget holds.")
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
