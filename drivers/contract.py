@@ -30,6 +30,15 @@ class Reading:
     """False while the device is stopped or faulted."""
     heartbeat: int | None = None
     """A counter that the device advances while it is alive."""
+    cell_max_v: float | None = None
+    """The voltages of the highest and the lowest single cell."""
+    cell_min_v: float | None = None
+    soh: float | None = None
+    """State of health as the BMS believes it: the share of the rated energy that is left, from 0 to 1."""
+    rated_mw: float | None = None
+    """The most power that the device is built and set up for, which may be less than the config claims."""
+    afrr_setpoint_mw: float | None = None
+    """The aFRR power that the TSO calls for. Positive is discharge."""
     invalid: tuple[str, ...] = ()
     """Fields above that the device does have, but whose value is unusable this time."""
 
