@@ -34,6 +34,8 @@ def from_workbook(parts: dict[str, bytes], limits: Limits) -> Iterator[Sheet]:
 
 def _check_extent(part: bytes, limits: Limits) -> None:
     """The reader fills the whole rectangle, so one far cell in a tiny file could take all memory."""
+    if b"sheetData" not in part:
+        return
     # A cell either states its place or follows the one before.
     row_texts = re.split(rb"<(?:\w+:)?row\b", part, maxsplit=limits.rows + HEAD_ROWS + 1)[1:]
     stated = re.finditer(rb"""\sr\s*=\s*["'][A-Za-z]{0,9}(\d{1,12})""", part)

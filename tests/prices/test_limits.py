@@ -39,7 +39,7 @@ def far_cell():
         (lambda: zipped("xl/workbook.xml", bytes(65 * MIB)), "limit of 64 MiB"),
         (lambda: zipped("xl/workbook.xml", b"<a"), "workbook is damaged"),
         (
-            lambda: zipped("xl/workbook.xml", b"<row>" + b"<c/>" * 9000 + b"<row><c/>" * 9000),
+            lambda: zipped("xl/workbook.xml", b"<sheetData><row>" + b"<c/>" * 9000 + b"<row><c/>" * 9000),
             "5,000,000 cells",
         ),
         (lambda: shared_text(), "limit of 512 MiB"),
