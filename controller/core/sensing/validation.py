@@ -19,6 +19,12 @@ LEAK_PER_HOUR = 0.01
 """Energy that flows this slowly may just be feeding the auxiliaries."""
 RETRY_DOUBTS = 6
 """A device that did not follow is tried again after this many times `doubt_seconds`."""
+CELL_V = 1.5, 4.5
+SOH = 0.2, 1.2
+
+
+def _within(value: float | None, lowest: float, highest: float) -> float | None:
+    return value if value is not None and lowest <= value <= highest else None
 
 
 class Doubt(StrEnum):
@@ -42,6 +48,9 @@ class Snapshot:
     discharge_limit_mw: float | None = None
     remote: bool | None = None
     ready: bool | None = None
+    cell_max_v: float | None = None
+    cell_min_v: float | None = None
+    soh: float | None = None
     flows_mwh: tuple[float, float] | None = None
     """Charged and discharged since the last snapshot that had an SOC, if known."""
     soc_stepped: bool = False
@@ -108,6 +117,9 @@ class Validator:
             discharge_limit_mw=reading.discharge_limit_mw,
             remote=reading.remote,
             ready=reading.ready,
+            cell_max_v=_within(reading.cell_max_v, *CELL_V),
+            cell_min_v=_within(reading.cell_min_v, *CELL_V),
+            soh=_within(reading.soh, *SOH),
             flows_mwh=flows_mwh,
             soc_stepped=stepped,
             soc_resolution=self._resolution,
