@@ -36,6 +36,9 @@ class StoreConfig(Section):
     retention_days: int = Field(
         35, ge=3, le=3660, description="Bids, their files, award files and history are kept this long."
     )
+    record_days: int = Field(
+        90, ge=1, le=3660, description="The record of every tick is kept for this many days."
+    )
 
 
 class LogConfig(Section):

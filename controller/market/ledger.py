@@ -119,7 +119,9 @@ class Ledger:
             np.array([bid.position_mw if bid else 0.0 for bid in map(bids.get, quarters_s)]).reshape(
                 steps, -1
             )
-            for bids in self._by_quarter.values()
+            for bids in (
+                self._by_quarter[product] for product in (Product.FCR, Product.DAY_AHEAD, Product.INTRADAY)
+            )
         )
         return (day_ahead + intraday).mean(axis=1), fcr.max(axis=1)
 

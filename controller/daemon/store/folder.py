@@ -17,6 +17,7 @@ class StateFolder:
         self.store = path / "truesoc.db"
         self.outbox = path / "outbox"
         self.inbox = path / "inbox"
+        self.record = path / "record"
         self.control = path / "control.sock"
         self._damage_mark = path / "store-damaged"
 
