@@ -19,6 +19,10 @@ class FcrRules(Section):
     block_hours: Literal[1, 2, 3, 4, 6, 8, 12, 24] = Field(4, description="Length of a product block.")
     min_mw: float = Field(1.0, ge=0, description="Smallest bid.")
     step_mw: float = Field(1.0, ge=0, description="Bids are multiples of this; 0 is continuous.")
+    prequalified_mw: float | None = Field(
+        None, ge=0, description="The most that the TSO has approved. Unset: what `power_ratio` allows."
+    )
+    response_seconds: float = Field(30.0, gt=0, description="A full activation is due within this time.")
     power_ratio: float = Field(1.25, ge=1, description="Rated power is at least this times the reserve.")
     sustain_minutes: float = Field(15.0, gt=0, description="A full activation must last this long, each way.")
     mean_activation: float = Field(0.1, ge=0, le=1, description="Share of the reserve counted as throughput.")
@@ -42,6 +46,45 @@ class FcrRules(Section):
     @property
     def droop(self) -> Droop:
         return Droop(self.nominal_hz, self.deadband_hz, self.full_hz)
+
+
+class AfrrRules(Section):
+    """Automatic frequency restoration reserve, which is sold upward and downward apart."""
+
+    enabled: bool = Field(False, description="Bid in this market.")
+    gate: time = Field(time(9), description="Gate closure, in local time on the day before delivery.")
+    results: time = Field(time(9, 30), description="When prices and awards are known, on that day.")
+    block_hours: Literal[1, 2, 3, 4, 6, 8, 12, 24] = Field(4, description="Length of a product block.")
+    min_mw: float = Field(1.0, ge=0, description="Smallest bid.")
+    step_mw: float = Field(1.0, ge=0, description="Bids are multiples of this; 0 is continuous.")
+    prequalified_mw: float | None = Field(
+        None, ge=0, description="The most that the TSO has approved, each way. Unset: the rated power."
+    )
+    reaction_seconds: float = Field(30.0, gt=0, description="A first reaction is due within this time.")
+    response_seconds: float = Field(300.0, gt=0, description="A full activation is due within this time.")
+    sustain_minutes: float = Field(
+        60.0, gt=0, description="A full activation must last this long, in each direction sold."
+    )
+    mean_activation: float = Field(
+        0.03, ge=0, le=1, description="Share of the reserve that is expected to be called, in each direction."
+    )
+    room_mwh_per_mw: float = Field(
+        0.25, ge=0, description="Energy kept free per MW, on top of that, for activation not yet restored."
+    )
+    power_share: float = Field(
+        0.25, ge=0, le=1, description="Power kept free per MW, in the opposite direction, for restoration."
+    )
+    energy_gate_minutes: int = Field(
+        25, ge=0, le=1440, description="Energy bids close this long before their quarter hour."
+    )
+    energy_markup_eur_mwh: float = Field(
+        100.0,
+        ge=0,
+        description="Energy bids ask this much more than activation costs. Higher is called less.",
+    )
+    energy_premium_eur_mwh: float = Field(
+        0.0, description="Activated energy is booked at the day-ahead price, improved by this much."
+    )
 
 
 class DayAheadRules(Section):
@@ -85,6 +128,11 @@ class MarketConfig(Section):
     results_grace_minutes: int = Field(
         90, ge=0, description="Prices or awards this much later than `results` raise an alarm."
     )
+    bidding: bool = Field(
+        True,
+        description="Make our own bids in the auctions. Off: only deliver the trader's positions, restore the "
+        "SOC and make recalibration visits.",
+    )
     awards: Literal["accept", "external"] = Field(
         "external", description="`external`: awards come from the trader. `accept`: every bid wins at once."
     )
@@ -98,6 +146,7 @@ class MarketConfig(Section):
         False, description="Let the setpoint leave the traded schedule to keep the SOC in the FCR window."
     )
     fcr: FcrRules = FcrRules()
+    afrr: AfrrRules = AfrrRules()
     day_ahead: DayAheadRules = DayAheadRules()
     intraday: IntradayRules = IntradayRules()
 
@@ -112,7 +161,7 @@ class MarketConfig(Section):
 
     @model_validator(mode="after")
     def _times_fit(self) -> Self:
-        for name, rules in (("fcr", self.fcr), ("day_ahead", self.day_ahead)):
+        for name, rules in (("fcr", self.fcr), ("afrr", self.afrr), ("day_ahead", self.day_ahead)):
             if rules.gate.tzinfo or rules.results.tzinfo:
                 raise ValueError(f"{name}.gate and {name}.results are local times and take no offset")
             if rules.results < rules.gate:

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from controller.config.battery import BatteryConfig
 from controller.config.control import ControlConfig
 from controller.config.emulator import EmulatorConfig
+from controller.config.grid import GridConfig
 from controller.config.margin import MarginConfig
 from controller.config.market import MarketConfig
 from controller.config.planner import PlannerConfig
@@ -45,6 +46,7 @@ class Config(Section):
     state_dir: Path = Field(Path("state"), description="Holds the store, the bid files and the price cache.")
     seed: int = Field(0, ge=0, description="Seeds the emulator and synthetic prices.")
     battery: BatteryConfig = BatteryConfig()
+    grid: GridConfig = GridConfig()
     device: DeviceSettings = DeviceSettings()
     control: ControlConfig = ControlConfig()
     margin: MarginConfig = MarginConfig()
@@ -66,7 +68,8 @@ class Config(Section):
     def _horizon_covers_a_bid(self) -> Self:
         market = self.market
         # From the earliest bid to the end of the next day, which may have 25 hours.
-        needed_h = 50 - min(market.fcr.gate, market.day_ahead.gate).hour + math.ceil(market.lead_minutes / 60)
+        gates = [market.fcr.gate, market.day_ahead.gate] + [market.afrr.gate] * market.afrr.enabled
+        needed_h = 50 - min(gates).hour + math.ceil(market.lead_minutes / 60)
         if self.planner.horizon_hours < needed_h:
             raise ValueError(f"planner.horizon_hours must be at least {needed_h} for gates this early")
         return self
@@ -74,10 +77,13 @@ class Config(Section):
     @property
     def warnings(self) -> list[str]:
         """Settings that are valid, but probably not what was meant."""
-        fcr, day_ahead, rated_mw = self.market.fcr, self.market.day_ahead, self.battery.power_mw
+        fcr, afrr, day_ahead = self.market.fcr, self.market.afrr, self.market.day_ahead
+        rated_mw = self.battery.power_mw
         too_small = {
             "market.fcr.min_mw and market.fcr.step_mw": fcr.enabled
             and rated_mw / fcr.power_ratio < max(fcr.min_mw, fcr.step_mw),
+            "market.afrr.min_mw and market.afrr.step_mw": afrr.enabled
+            and rated_mw < max(afrr.min_mw, afrr.step_mw),
             "market.day_ahead.step_mw": day_ahead.enabled and rated_mw < day_ahead.step_mw,
         }
         return [

@@ -1,14 +1,16 @@
 """The constants of a site that the model, the check and the tick all work from."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from controller.arrays import Floats
 from controller.config import Config
 from controller.config.battery import BatteryConfig
+from controller.config.reserves import Amount, Product, Reserve, Stack, reserve_table
 
 SWING_HOURS = 1.0
 """Restoration needs about this long to undo what activation did."""
@@ -21,6 +23,11 @@ class Site:
     steps: int
     step_s: int
     step_h: float
+    reserves: dict[Product, Reserve]
+    """FCR and both directions of aFRR, whether they are enabled or not."""
+    import_mw: float
+    """The grid limit, or infinity."""
+    export_mw: float
     max_fcr_mw: float
     absorb_per_mw: float
     """SOC that a full downward activation of 1 MW needs."""
@@ -46,6 +53,9 @@ class Site:
             steps=config.planner.horizon_hours * 60 // market.step_minutes,
             step_s=market.step_s,
             step_h=market.step_h,
+            reserves=reserve_table(config),
+            import_mw=config.grid.import_mw or math.inf,
+            export_mw=config.grid.export_mw or math.inf,
             max_fcr_mw=battery.power_mw / market.fcr.power_ratio,
             absorb_per_mw=battery.soc_change(sustain_h, 0),
             supply_per_mw=-battery.soc_change(0, sustain_h),
@@ -60,10 +70,55 @@ class Site:
     def middle_soc(self) -> float:
         return (self.battery.soc_min + self.battery.soc_max) / 2
 
-    def window(self, fcr_mw: float) -> tuple[float, float]:
-        """Eq. 9 and 10: the true SOC from which this reserve can be sustained both ways."""
-        battery = self.battery
-        return battery.soc_min + self.supply_per_mw * fcr_mw, battery.soc_max - self.absorb_per_mw * fcr_mw
+    def stack(self, sold_mw: Mapping[Product, Amount]) -> Stack[Amount]:
+        """What these reserves need together, at one instant or in each step of a schedule."""
+        up_mw: Any = 0.0
+        down_mw = supply_soc = absorb_soc = up_mw
+        for product, size_mw in sold_mw.items():
+            reserve = self.reserves[product]
+            up_mw, down_mw = up_mw + reserve.up * size_mw, down_mw + reserve.down * size_mw
+            supply_soc = supply_soc + reserve.supply_per_mw * size_mw
+            absorb_soc = absorb_soc + reserve.absorb_per_mw * size_mw
+        return Stack(up_mw, down_mw, supply_soc, absorb_soc)
+
+    def window(self, sold_mw: Mapping[Product, float] | float) -> tuple[float, float]:
+        """Eq. 9 and 10: the true SOC from which these reserves can be sustained. A number stands for FCR."""
+        stack = self.stack(_by_product(sold_mw))
+        return self.battery.soc_min + stack.supply_soc, self.battery.soc_max - stack.absorb_soc
+
+    def corridor(
+        self,
+        sold_mw: Mapping[Product, Floats],
+        discharge_margin: Floats | float,
+        charge_margin: Floats | float,
+    ) -> tuple[Floats, Floats]:
+        """The lowest and highest SOC to steer for, at each point of a schedule.
+
+        Each direction that is sold keeps its energy, its margin and its room for activation free. Both steps
+        that meet at a point have a say.
+        """
+        stack, (below, above) = self.stack(sold_mw), self.swings(sold_mw)
+        lowest = (
+            self.battery.soc_min + stack.supply_soc + np.where(stack.up_mw > 0, discharge_margin + below, 0)
+        )
+        highest = (
+            self.battery.soc_max - stack.absorb_soc - np.where(stack.down_mw > 0, charge_margin + above, 0)
+        )
+        return (
+            np.maximum(np.append(lowest, -np.inf), np.append(-np.inf, lowest)),
+            np.minimum(np.append(highest, np.inf), np.append(np.inf, highest)),
+        )
+
+    def swings(self, sold_mw: Mapping[Product, Floats]) -> tuple[Floats, Floats]:
+        """The SOC kept free for activation below and above, in each step of a schedule."""
+        below: Any = 0.0
+        above = below
+        for product, size_mw in sold_mw.items():
+            reserve = self.reserves[product]
+            earlier = np.maximum(np.arange(len(size_mw)) - self.swing_steps, 0)
+            swing = reserve.swing_per_mw * (size_mw + size_mw[earlier])
+            below, above = below + reserve.up * swing, above + reserve.down * swing
+        return below, above
 
     def windows(self, fcr_mw: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest SOC at each point of a schedule, with so much kept free below and above.
@@ -93,9 +148,15 @@ class Site:
         absorb_mw = (self.battery.soc_max - highest_soc) / self.absorb_per_mw
         return max(0.0, min(supply_mw, absorb_mw))
 
-    def shortfall_mwh(self, lowest_soc: float, highest_soc: float, fcr_mw: float) -> float:
-        """The stored energy, or the room for it, that the reserve lacks."""
-        if fcr_mw <= 0:
-            return 0.0
-        floor, ceiling = self.window(fcr_mw)
-        return max(0.0, floor - lowest_soc, highest_soc - ceiling) * self.battery.energy_mwh
+    def shortfall_mwh(
+        self, lowest_soc: float, highest_soc: float, sold_mw: Mapping[Product, float] | float
+    ) -> float:
+        """The stored energy, or the room for it, that the reserves lack in the directions that are sold."""
+        stack, battery = self.stack(_by_product(sold_mw)), self.battery
+        below = battery.soc_min + stack.supply_soc - lowest_soc if stack.up_mw > 0 else 0.0
+        above = highest_soc - (battery.soc_max - stack.absorb_soc) if stack.down_mw > 0 else 0.0
+        return max(0.0, below, above) * battery.energy_mwh
+
+
+def _by_product(sold_mw: Mapping[Product, float] | float) -> Mapping[Product, float]:
+    return {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw

@@ -1,25 +1,20 @@
-"""Delivery days, FCR blocks and gates. Only this file does arithmetic in the market's local time."""
+"""Delivery days, reserve blocks and gates. Only this file does arithmetic in the market's local time."""
 
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
-from enum import StrEnum
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.config.market import MarketConfig
+from controller.config.market import AfrrRules, DayAheadRules, FcrRules, MarketConfig
+from controller.config.reserves import AFRR, RESERVES
+from controller.config.reserves import Product as Product
 from controller.errors import InputError
 
 ZERO_LEAD_S = 300
 """With no lead time the bids are planned at the gate itself, which then waits this long for them."""
-
-
-class Product(StrEnum):
-    FCR = "fcr"
-    DAY_AHEAD = "day_ahead"
-    INTRADAY = "intraday"
 
 
 @dataclass(frozen=True)
@@ -44,6 +39,18 @@ class Calendar:
     def __init__(self, market: MarketConfig) -> None:
         self._market = market
         self._zone = ZoneInfo(market.timezone)
+        self.auctioned = tuple(
+            product
+            for product in (*RESERVES, Product.DAY_AHEAD)
+            if market.bidding and self._rules(product).enabled
+        )
+        """The products in whose auctions we bid."""
+
+    def _rules(self, product: Product) -> FcrRules | AfrrRules | DayAheadRules:
+        return self._reserve_rules(product) if product in RESERVES else self._market.day_ahead
+
+    def _reserve_rules(self, product: Product) -> FcrRules | AfrrRules:
+        return self._market.afrr if product in AFRR else self._market.fcr
 
     def day_of(self, instant_s: float) -> date:
         return datetime.fromtimestamp(instant_s, self._zone).date()
@@ -70,13 +77,14 @@ class Calendar:
         first = self.day_of(start_s)
         return [first + timedelta(n) for n in range((self.day_of(end_s - 1) - first).days + 1)]
 
-    def block_edges_s(self, day: date) -> list[int]:
+    def block_edges_s(self, day: date, product: Product = Product.FCR) -> list[int]:
         """Blocks follow the wall clock, so the one that holds a clock change is an hour shorter or longer."""
-        starts_s = {self.instant_s(day, time(hour)) for hour in range(0, 24, self._market.fcr.block_hours)}
+        hours = range(0, 24, self._reserve_rules(product).block_hours)
+        starts_s = {self.instant_s(day, time(hour)) for hour in hours}
         return [*sorted(starts_s), self.instant_s(day + timedelta(1))]
 
     def auction(self, product: Product, day: date) -> Auction:
-        rules = self._market.fcr if product is Product.FCR else self._market.day_ahead
+        rules = self._rules(product)
         gate_s = self.instant_s(day - timedelta(1), rules.gate)
         due_s = gate_s - 60 * self._market.lead_minutes
         return Auction(

@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.config import Config
+from controller.config.reserves import AFRR
 from controller.market.calendar import Calendar, Product
 from controller.market.series import Prices, PriceSeries
 from controller.times import DAY_S
@@ -46,8 +47,8 @@ class PriceView:
         return self._cache[product][1][first : first + steps]
 
     def cleared(self, product: Product, instant_s: float) -> float | None:
-        """The price of a delivery under way, which is long since published. None if we lack it."""
-        series = self._series[product]
+        """The price of a delivery whose auction has published. For aFRR, the marginal one. None if we lack it."""
+        series = self.prices.afrr(product)[1] if product in AFRR else self._series[product]
         if series is None:
             return self._priors[product]
         step_s = self._market.step_s

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from controller.arrays import Floats
+from controller.config.reserves import Product
 from controller.times import HOUR_S
 
 
@@ -82,3 +83,17 @@ class Prices:
     """The user's own forecasts, which go before the built-in ones."""
     fcr_forecast_eur_mw_h: PriceSeries | None = None
     synthetic: bool = False
+    afrr_up_eur_mw_h: PriceSeries | None = None
+    """The average price of the awarded aFRR bids. Without aFRR prices there are no aFRR bids."""
+    afrr_up_marginal_eur_mw_h: PriceSeries | None = None
+    """The price of the dearest bid that was awarded."""
+    afrr_down_eur_mw_h: PriceSeries | None = None
+    afrr_down_marginal_eur_mw_h: PriceSeries | None = None
+
+    def afrr(self, product: Product) -> tuple[PriceSeries, PriceSeries]:
+        """The average and the marginal prices of one direction. They are empty where we have none."""
+        if product is Product.AFRR_UP:
+            average, marginal = self.afrr_up_eur_mw_h, self.afrr_up_marginal_eur_mw_h
+        else:
+            average, marginal = self.afrr_down_eur_mw_h, self.afrr_down_marginal_eur_mw_h
+        return average or PriceSeries.of(), marginal or PriceSeries.of()

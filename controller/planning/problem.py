@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Floats
+from controller.config.reserves import Product
 
 Mask = NDArray[np.bool_]
 Visits = NDArray[np.int8]
@@ -108,6 +109,11 @@ class Problem:
     def steps(self) -> int:
         return len(self.new_block)
 
+    @property
+    def markets(self) -> dict[Product, Market]:
+        """The products that this problem decides on, or has to deliver."""
+        return {Product.DAY_AHEAD: self.energy, Product.FCR: self.fcr}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -131,6 +137,16 @@ class Plan:
     @property
     def end_s(self) -> int:
         return self.start_s + self.step_s * len(self.power_mw)
+
+    def bid_mw(self, product: Product) -> Floats:
+        """What is bid or sold in each step. Day-ahead stands for all energy."""
+        sizes_mw = {Product.DAY_AHEAD: self.energy_mw, Product.FCR: self.fcr_mw}
+        return sizes_mw.get(product, np.zeros(len(self.power_mw)))
+
+    def bid_price(self, product: Product) -> Floats:
+        """In each step: the price to ask for a pay-as-bid reserve, and the expected price of any other product."""
+        prices = {Product.DAY_AHEAD: self.price_eur_mwh, Product.FCR: self.fcr_price_eur_mw_h}
+        return prices.get(product, np.zeros(len(self.power_mw)))
 
     def step_at(self, instant_s: float) -> int | None:
         return (
