@@ -96,7 +96,7 @@ class Emulator:
         self.inverter.inject(Fault(kind=kind, **details))
 
     def clear(self, kind: Kind | None = None) -> None:
-        """End the active faults of one kind, or all of them."""
+        """End the faults of one kind, or all of them. Those that have not begun stay scheduled."""
         self.inverter.clear(kind)
 
     def url(self, protocol: str) -> str:

@@ -5,11 +5,14 @@ or end of a fault on the way, so these happen at their exact instant however far
 """
 
 import math
+import random
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from drivers.contract import Reading
+from sim.devices import response
+from sim.devices.display import MISCOUNTING, Display
 from sim.faults import Fault
 from sim.plant import Plant
 
@@ -24,7 +27,9 @@ class Timer:
 class _Episode:
     fault: Fault
     timer: Timer
-    active: bool = False
+    acting: Fault | None = None
+    """While it is active: the fault, with the value at which a field got stuck."""
+    began_s: float | None = None
 
 
 class Inverter:
@@ -38,25 +43,37 @@ class Inverter:
         self.droop_on = False
         self.setpoint_timer = Timer()
         self.droop_timer = Timer()
+        self.adoption_timer = Timer()
 
         self.writes = 0
+        self.rewrites = 0
+        """Writes of a setting that changed nothing."""
         self.reversions = 0
         self.on_reboot: list[Callable[[], None]] = []
         self.on_fault_change: list[Callable[[], None]] = []
+        self.faults: list[Fault] = []
+        """Those that are active, oldest first."""
+        self._newest: dict[str, Fault] = {}
         self._episodes: list[_Episode] = []
+        self._display = Display(plant, self._newest)
+        self._response: response.Response | None = None
         self._measured: Reading | None = None
         self._frozen: Reading | None = None
+        self._dice = random.Random(0)
 
     def sync(self) -> None:
         until_s = max(self._clock(), self.plant.now_s)
         while True:
-            timers = (self.setpoint_timer, self.droop_timer, *(episode.timer for episode in self._episodes))
-            timer = min(timers, key=lambda timer: timer.due_s)
+            own = (self.setpoint_timer, self.droop_timer, self.adoption_timer)
+            timer = min((*own, *(episode.timer for episode in self._episodes)), key=lambda timer: timer.due_s)
             if timer.due_s > until_s:
                 break
             self._advance(timer.due_s)
             timer.due_s = math.inf
-            self.reversions += timer is self.setpoint_timer
+            if timer is self.setpoint_timer:
+                if self.fault("no_reversion"):
+                    continue
+                self.reversions += 1
             timer.action()
             self.drive()
         self._advance(until_s)
@@ -67,13 +84,19 @@ class Inverter:
 
     def drive(self) -> None:
         """Pass the commands on to the plant, as far as the faults let them through."""
-        obeys = not self.fault("local_mode", "tripped", "reboot")
-        sign = -1 if self.fault("inverted_setpoint") else 1
-        derated = self.fault("derated")
-        self.plant.setpoint_mw = sign * self.setpoint_mw if obeys else 0.0
-        self.plant.reserve_mw = self.reserve_mw
-        self.plant.droop_on = self.droop_on and obeys
-        self.plant.derating = derated.size if derated else 1.0
+        plant, obeys = self.plant, not self.fault("local_mode", "tripped", "reboot")
+        gain = self.size("setpoint_scale", 1.0) * (-1 if self.fault("inverted_setpoint", "reversed") else 1)
+        setpoint_mw = gain * self.setpoint_mw if obeys and not self.fault("setpoint_lapse") else 0.0
+        droop_on = self.droop_on and obeys
+        plant.reserve_mw = self.reserve_mw
+        plant.derating = self.size("derated", 1.0)
+        plant.racks_share = self.size("racks_out", 1.0)  # type: ignore[attr-defined, unused-ignore]
+        if obeys and not response.KINDS.isdisjoint(self._newest):
+            self._response = self._response or response.Response(plant, self._newest)
+            self._response.follow(setpoint_mw, self.reserve_mw * droop_on)
+        else:
+            self._response = None
+            plant.setpoint_mw, plant.droop_on = setpoint_mw, droop_on
         self._measured = None
 
     def measure(self) -> Reading:
@@ -81,20 +104,20 @@ class Inverter:
         if self._frozen:
             return self._frozen
         if self._measured is None:
-            self._measured = self._distort(self.plant.measure())
+            self._measured = self._display.show(self.faults, self.setpoint_mw)
         return self._measured
 
-    @property
-    def faults(self) -> list[Fault]:
-        """Those that are active."""
-        return [episode.fault for episode in self._episodes if episode.active]
-
     def fault(self, *kinds: str) -> Fault | None:
-        """The newest active fault of these kinds."""
-        for episode in reversed(self._episodes):
-            if episode.active and episode.fault.kind in kinds:
-                return episode.fault
-        return None
+        """An active fault of one of these kinds: the newest of its kind."""
+        return next((self._newest[kind] for kind in kinds if kind in self._newest), None)
+
+    def size(self, kind: str, otherwise: float) -> float:
+        """The value of a fault, if it is active."""
+        return self._newest[kind].size if kind in self._newest else otherwise
+
+    def is_busy(self) -> bool:
+        """Whether this request is turned away."""
+        return "busy" in self._newest and self._dice.random() < self._newest["busy"].size
 
     def inject(self, fault: Fault) -> None:
         self.sync()
@@ -104,66 +127,68 @@ class Inverter:
         self.sync()
 
     def clear(self, kind: str | None = None) -> None:
-        """End active faults. Those still to come stay scheduled."""
+        """End the faults that have begun, for good. Those still to come stay scheduled."""
         self.sync()
-        for episode in list(self._episodes):
-            if episode.active and kind in (None, episode.fault.kind):
-                self._end(episode)
+        self._episodes = [
+            episode
+            for episode in self._episodes
+            if episode.began_s is None or kind not in (None, episode.fault.kind)
+        ]
+        self._note_change()
         self.drive()
 
     def _advance(self, until_s: float) -> None:
-        if until_s > self.plant.now_s:
-            self.plant.advance(until_s)
-            self._measured = None
+        plant = self.plant
+        if until_s <= plant.now_s:
+            return
+        hours = (until_s - plant.now_s) / 3600
+        charged_mwh, discharged_mwh = plant.charged_mwh, plant.discharged_mwh
+        (self._response or plant).advance(until_s)
+        if not MISCOUNTING.isdisjoint(self._newest):
+            flows_mwh = plant.charged_mwh - charged_mwh, plant.discharged_mwh - discharged_mwh
+            self._display.count(*flows_mwh, hours, self.setpoint_mw)
+        self._measured = None
 
     def _begin(self, episode: _Episode) -> None:
         fault = episode.fault
         if fault.kind == "frozen":
             self._frozen = self.measure()
+        elif fault.kind == "stuck" and fault.value is None:
+            fault = fault.model_copy(update={"value": getattr(self.measure(), fault.field)})
         elif fault.kind == "soc_step":
             self.plant.error -= fault.size
         elif fault.kind == "reboot":
             self._forget()
-        episode.active = True
+        episode.acting, episode.began_s = fault, self.plant.now_s
         episode.timer = self.timer(fault.for_seconds, partial(self._end, episode))
-        self._announce()
+        self._note_change()
         if fault.kind == "soc_step" or (fault.kind == "reboot" and fault.for_seconds is None):
             self._end(episode)
 
     def _end(self, episode: _Episode) -> None:
-        self._episodes.remove(episode)
+        episode.acting = None
+        if episode.fault.every_seconds and episode.began_s is not None:
+            episode.timer = Timer(
+                episode.began_s + episode.fault.every_seconds, partial(self._begin, episode)
+            )
+        else:
+            self._episodes.remove(episode)
+        self._note_change()
+
+    def _note_change(self) -> None:
+        faults = [episode.acting for episode in self._episodes if episode.acting]
+        if faults == self.faults:
+            return
+        self.faults = faults
+        self._newest.clear()
+        self._newest.update({fault.kind: fault for fault in faults})
         if not self.fault("frozen"):
             self._frozen = None
-        self._announce()
-
-    def _announce(self) -> None:
         for listener in self.on_fault_change:
             listener()
 
     def _forget(self) -> None:
         self.setpoint_mw, self.reserve_mw, self.droop_on = 0.0, 0.0, False
-        self.setpoint_timer, self.droop_timer = Timer(), Timer()
+        self.setpoint_timer, self.droop_timer, self.adoption_timer = Timer(), Timer(), Timer()
         for listener in self.on_reboot:
             listener()
-
-    def _distort(self, reading: Reading) -> Reading:
-        spec = self.plant.spec
-        impossible = {
-            "soc": 2.5,
-            "power_mw": 1.9 * spec.power_mw,
-            "frequency_hz": 0.5 * spec.droop.nominal_hz,
-        }
-        for fault in self.faults:
-            changes = {}
-            match fault.kind:
-                case "out_of_range":
-                    changes[fault.field] = impossible[fault.field]
-                case "wrong_scale":
-                    changes[fault.field] = getattr(reading, fault.field) * fault.size
-                case "inverted_sign":
-                    changes["power_mw"] = -(reading.power_mw or 0.0)
-                case "soc_spike":
-                    soc = reading.soc or 0.0
-                    changes["soc"] = soc + fault.size if 0 <= soc + fault.size <= 1 else soc - fault.size
-            reading = replace(reading, **changes)  # type: ignore[arg-type]
-        return replace(reading, remote=not self.fault("local_mode"), ready=not self.fault("tripped"))

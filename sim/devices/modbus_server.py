@@ -103,6 +103,8 @@ class Registers:
             raise NoSuchIdException(f"unit {unit}")
         if code not in _TABLES:
             return ExcCodes.ILLEGAL_FUNCTION
+        if inverter.is_busy():
+            return ExcCodes.DEVICE_BUSY
         return ExcCodes.DEVICE_FAILURE if inverter.fault("exception_reply") else None
 
 

@@ -189,6 +189,8 @@ class _Values(AttributeService):
     def _fail_if_faulty(self) -> None:
         if self.point_map.inverter.fault("exception_reply"):
             raise ServiceError(ua.StatusCodes.BadInternalError)
+        if self.point_map.inverter.is_busy():
+            raise ServiceError(ua.StatusCodes.BadResourceUnavailable)
 
     def _time(self, offset_s: float = 0) -> Any:
         return datetime.fromtimestamp(self.point_map.inverter.plant.now_s + offset_s, UTC)

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 from dataclasses import dataclass
 
+import numpy as np
+
 from drivers import DeviceError
 from drivers.device import ProfileDriver
 from drivers.droop import Droop
@@ -40,8 +42,22 @@ class Rig:
         self.emulator.sync()
 
 
+@dataclass
+class Grid:
+    """A frequency that stays where the test puts it."""
+
+    hz: float
+
+    def window(self, start_s, seconds):
+        return np.full(seconds, float(self.hz))
+
+
+def plant_of(mw=10.0, soc=0.5, error=0.0, frequency=None, start_s=START_S):
+    return Plant(PlantSpec(power_mw=mw, energy_mwh=mw, soc=soc, error=error), start_s, frequency=frequency)
+
+
 def emulator_for(profile, clock, *, mw=10.0, soc=0.5, error=0.0, frequency=None, **options):
-    plant = Plant(PlantSpec(power_mw=mw, energy_mwh=mw, soc=soc, error=error), clock(), frequency=frequency)
+    plant = plant_of(mw, soc, error, frequency, clock())
     return Emulator(plant, clock, profile=profile, **{f"{load_profile(profile).protocol}_port": 0} | options)
 
 

@@ -6,7 +6,6 @@ import math
 import os
 import tty
 
-import numpy as np
 import pytest
 
 from drivers import Command, DeviceError
@@ -14,13 +13,8 @@ from drivers.profiles.schema import SHIPPED, shipped_profiles
 from drivers.settings import DeviceSettings
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
-from tests.drivers.rig import FULL_PROFILES, START_S, Clock, connected, emulator_for, eventually, rig
+from tests.drivers.rig import FULL_PROFILES, START_S, Clock, Grid, connected, emulator_for, eventually, rig
 from tests.support import free_port
-
-
-class LowFrequency:
-    def window(self, start_s, seconds):
-        return np.full(seconds, 49.9)
 
 
 @pytest.mark.parametrize("profile", shipped_profiles())
@@ -47,8 +41,8 @@ async def test_control_release_and_reversion(profile):
 @pytest.mark.parametrize("profile", FULL_PROFILES)
 @pytest.mark.parametrize("mw", [0.01, 0.7, 10, 1000])
 async def test_a_run_over_the_wire_matches_the_plant_itself(profile, mw):
-    direct = Plant(PlantSpec(power_mw=mw, energy_mwh=mw), START_S, frequency=LowFrequency())
-    async with rig(profile, mw=mw, frequency=LowFrequency(), settings={"revert_seconds": 900}) as site:
+    direct = Plant(PlantSpec(power_mw=mw, energy_mwh=mw), START_S, frequency=Grid(49.9))
+    async with rig(profile, mw=mw, frequency=Grid(49.9), settings={"revert_seconds": 900}) as site:
         for power, reserve in [(-0.7311, 0.2537), (0.1234, 0.8), (-0.5, 0), (0, 0.001), (-0.3, 0.3333)]:
             command = Command(power_mw=power * mw, fcr_mw=reserve * mw)
             await site.driver.write(command)
@@ -69,7 +63,7 @@ async def test_a_run_over_the_wire_matches_the_plant_itself(profile, mw):
 
 @pytest.mark.parametrize("profile", FULL_PROFILES)
 async def test_the_droop_outlives_the_setpoint_and_then_ends_too(profile):
-    async with rig(profile, frequency=LowFrequency()) as site:
+    async with rig(profile, frequency=Grid(49.9)) as site:
         command = Command(power_mw=-1, fcr_mw=0.4)
         await site.driver.write(command)
         site.jump(20)
@@ -85,7 +79,7 @@ async def test_the_droop_outlives_the_setpoint_and_then_ends_too(profile):
 
 @pytest.mark.parametrize("profile", FULL_PROFILES)
 async def test_the_device_adds_no_droop_to_the_controllers(profile):
-    async with rig(profile, frequency=LowFrequency()) as site:
+    async with rig(profile, frequency=Grid(49.9)) as site:
         await site.driver.write(Command(power_mw=0, fcr_mw=4))
         await site.driver.write(Command(power_mw=2, fcr_mw=4, device_droop=False))
         assert (site.plant.power_mw, site.plant.reserve_mw) == (2, 4)

@@ -9,7 +9,7 @@ from sim.faults import Kind, load_scenario
 from tests.drivers.rig import rig
 from tests.support import ROOT
 
-DEVICES, EMULATOR = ((ROOT / "docs" / name).read_text() for name in ("devices.md", "emulator.md"))
+DEVICES, FAULTS = ((ROOT / "docs" / name).read_text() for name in ("devices.md", "faults.md"))
 
 
 def example(page, start, path):
@@ -27,10 +27,10 @@ async def test_the_profile(tmp_path):
 
 
 def test_the_scenario(tmp_path):
-    faults = load_scenario(example(EMULATOR, "[[fault]]", tmp_path / "faults.toml"))
-    assert [fault.kind for fault in faults] == ["silent", "sentinel", "derated"]
+    faults = load_scenario(example(FAULTS, "[[fault]]", tmp_path / "faults.toml"))
+    assert [fault.kind for fault in faults] == ["silent", "stuck", "setpoint_lapse"]
 
 
 def test_every_profile_and_fault_is_listed():
     assert [name for name in shipped_profiles() if f"`{name}`" not in DEVICES] == []
-    assert [kind for kind in get_args(Kind) if f"`{kind}`" not in EMULATOR] == []
+    assert [kind for kind in get_args(Kind) if f"`{kind}`" not in FAULTS] == []
