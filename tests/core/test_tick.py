@@ -68,8 +68,8 @@ def test_one_impossible_sample_is_ignored_and_a_lasting_step_is_planned_for():
     top.tick(soc=0.0)
     assert (top.core.snapshot.soc, top.core.plan_wanted) == (0.5, None)
     top.tick(3)
-    top.tick(3, soc=0.3)
-    assert (top.core.snapshot.soc, top.core.plan_wanted) == (0.3, "soc_step")
+    top.tick(3, soc=0.35)
+    assert (top.core.snapshot.soc, top.core.plan_wanted) == (0.35, "soc_step")
 
 
 def test_local_mode_gets_no_command():

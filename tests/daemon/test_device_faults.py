@@ -220,4 +220,4 @@ async def test_the_tick_can_add_the_droop_itself(tmp_path, protocol):
         assert (site.plant.setpoint_mw, site.plant.droop_on) == (pytest.approx(3), False)
         site.emulator.inject("sentinel", field="frequency_hz")
         await site.tick()
-        assert (site.power_mw, site.alarms) == (2, {"reserve_at_risk"})
+        assert (site.power_mw, site.alarms) == (2, {"reserve_at_risk", "frequency_unknown"})

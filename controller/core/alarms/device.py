@@ -7,21 +7,39 @@ from controller.core import modes
 from controller.core.core import Core
 from controller.core.sensing.validation import Doubt
 
+RATING_SLACK = 1.02
+
 
 class DeviceAlarm(StrEnum):
     DEVICE_DOWN = "device_down"
     DEVICE_UNAVAILABLE = "device_unavailable"
     DEVICE_NOT_FOLLOWING = "device_not_following"
     READINGS_DOUBTFUL = "readings_doubtful"
+    FREQUENCY_UNKNOWN = "frequency_unknown"
+    LIMIT_IMPLAUSIBLE = "limit_implausible"
+    RATING_OVERSTATED = "rating_overstated"
 
 
 def active(core: Core) -> Iterator[tuple[DeviceAlarm, str]]:
-    snapshot = core.snapshot
+    snapshot, validator, rated_mw = core.snapshot, core.sensing.validator, core.config.battery.power_mw
     if snapshot.doubt:
         special = {
             Doubt.NO_READING: DeviceAlarm.DEVICE_DOWN,
             Doubt.NOT_FOLLOWING: DeviceAlarm.DEVICE_NOT_FOLLOWING,
         }
         yield special.get(snapshot.doubt, DeviceAlarm.READINGS_DOUBTFUL), snapshot.detail
+    elif validator.follower.lapsing:
+        yield DeviceAlarm.DEVICE_NOT_FOLLOWING, "the device keeps dropping its setpoint for seconds at a time"
+    if validator.frequency.fault and core.committed_mw:
+        yield DeviceAlarm.FREQUENCY_UNKNOWN, validator.frequency.fault
+    for name, limit in (("charge", validator.charge_limit), ("discharge", validator.discharge_limit)):
+        if limit.overdue:
+            kept = "the rating" if limit.value is None else f"{limit.value:g} MW"
+            yield DeviceAlarm.LIMIT_IMPLAUSIBLE, f"the {name} limit is far above the rating; {kept} stands in"
+    if (device_mw := validator.device_rated_mw) and rated_mw > RATING_SLACK * device_mw:
+        yield (
+            DeviceAlarm.RATING_OVERSTATED,
+            f"battery.power_mw is {rated_mw:g}, but the device is rated {device_mw:g} MW, so that holds",
+        )
     if core.mode in (modes.LOCAL, modes.FAULTED):
         yield DeviceAlarm.DEVICE_UNAVAILABLE, core.mode.when

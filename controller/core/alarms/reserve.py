@@ -3,18 +3,37 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from controller.config.reserves import AFRR, RESERVES
 from controller.core.core import Core
 
 
 class ReserveAlarm(StrEnum):
     RESERVE_AT_RISK = "reserve_at_risk"
+    RESERVE_NOT_DELIVERED = "reserve_not_delivered"
+    AFRR_SETPOINT_LOST = "afrr_setpoint_lost"
 
 
 def active(core: Core) -> Iterator[tuple[ReserveAlarm, str]]:
-    if not (sold_mw := core.committed_mw):
-        return
-    views = core.views(sold_mw)
-    if views is None:
-        yield ReserveAlarm.RESERVE_AT_RISK, f"{sold_mw:g} MW is sold, and the SOC is unknown"
-    elif (sure_mw := views[1].deliverable_mw) < 0.99 * sold_mw:
-        yield ReserveAlarm.RESERVE_AT_RISK, f"{sold_mw:g} MW is sold, but only {sure_mw:.2f} MW is sure"
+    sold_mw = {p: mw for p in RESERVES if (mw := core.trading.ledger.position_mw(p, core.now_s))}
+    absence = "an outage is declared" if core.orders.in_outage(core.now_s) else None
+    compliance, risks, failures = core.compliance, [], []
+    for product, size_mw in sold_mw.items():
+        sold = f"{size_mw:g} MW of {core.site.reserves[product].name} is sold"
+        views = compliance.views(core.snapshot, core.learning.estimate, sold_mw, product, out=False)
+        if absence:
+            risks.append(f"{sold}, but {absence}")
+        elif product in compliance.delivery.failing:
+            failures.append(f"{sold}, but {compliance.delivery.failing[product]}")
+        elif views is None:
+            risks.append(f"{sold}, and the SOC is unknown")
+        elif (sure_mw := views[1].deliverable_mw) < 0.99 * size_mw:
+            risks.append(f"{sold}, but only {sure_mw:.2f} MW is sure")
+    if risks or failures:
+        yield ReserveAlarm.RESERVE_AT_RISK, "; ".join(risks + failures)
+    if failures:
+        yield ReserveAlarm.RESERVE_NOT_DELIVERED, "; ".join(failures)
+    if core.sensing.validator.afrr_setpoint.overdue and any(product in sold_mw for product in AFRR):
+        yield (
+            ReserveAlarm.AFRR_SETPOINT_LOST,
+            "the aFRR setpoint is missing, stale or absurd, so none is delivered; check the telecontrol unit",
+        )

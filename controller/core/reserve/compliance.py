@@ -1,104 +1,223 @@
-"""Whether the reserve that we sold is there, as far as a site can know.
+"""Whether the reserve that we sold is there and is delivered, as far as a site can know.
 
 The true SOC is never known. So there are two views: `reported` takes the BMS at its word, and `worst_case` takes
 the worst SOC within the margin. The truth is no worse than the second for as long as the margin covers the error.
+A product's state, and so its pay, goes by the best estimate between them.
 """
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 
+from controller.config.reserves import Product, Reserve, Stack
 from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S
+from controller.core.dispatch import IDLE, Dispatch
 from controller.core.reserve.alert import AlertState
+from controller.core.reserve.delivery import Delivery
+from controller.core.reserve.standing import ComplianceTotals as ComplianceTotals
+from controller.core.reserve.standing import Standing, State
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Snapshot
 from controller.margins.policy import Estimate
-from controller.times import HOUR_S
 
 RESOLUTION_SOC = 1e-3
 """No BMS resolves less, so a smaller shortfall is not counted."""
+ENOUGH = 0.995
+"""Of the power that is sold."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class View:
+    """Of one product, with all else that is sold stacked on it."""
+
     distance_soc: float
-    """To the nearer edge of the FCR window; negative outside it."""
+    """To the nearer edge of the SOC window, in the product's directions; negative outside it."""
     deliverable_mw: float
-    """The largest reserve that energy and power allow now."""
+    """The most of this product that energy and power allow now."""
     shortfall_mwh: float
     short: bool
-
-
-def view_of(site: Site, lowest_soc: float, highest_soc: float, fcr_mw: float, power_mw: float) -> View:
-    """`power_mw` is the reserve that the device could deliver if energy were no limit."""
-    floor, ceiling = site.window(fcr_mw)
-    distance_soc = min(lowest_soc - floor, ceiling - highest_soc)
-    return View(
-        distance_soc=distance_soc,
-        deliverable_mw=min(site.sustainable_mw(lowest_soc, highest_soc), power_mw),
-        shortfall_mwh=site.shortfall_mwh(lowest_soc, highest_soc, fcr_mw),
-        short=fcr_mw > 0 and (distance_soc < -RESOLUTION_SOC or power_mw < 0.995 * fcr_mw),
-    )
-
-
-@dataclass
-class Shortfall:
-    seconds: float = 0.0
-    energy_mwh: float = 0.0
-    """Each hour adds the mean energy that it lacked, as in the paper."""
-
-    def add(self, view: View, seconds: float) -> None:
-        if view.short:
-            self.seconds += seconds
-            self.energy_mwh += view.shortfall_mwh * seconds / HOUR_S
-
-
-@dataclass
-class ComplianceTotals:
-    committed_seconds: float = 0.0
-    """Time with FCR sold. The next two are parts of it."""
-    unknown_seconds: float = 0.0
-    excused_seconds: float = 0.0
-    """In alert state or its recovery."""
-    reported: Shortfall = field(default_factory=Shortfall)
-    worst_case: Shortfall = field(default_factory=Shortfall)
-
-    def add(self, seconds: float, views: tuple[View, View] | None, excused: bool) -> None:
-        self.committed_seconds += seconds
-        if views is None:
-            self.unknown_seconds += seconds
-        elif excused:
-            self.excused_seconds += seconds
-        else:
-            self.reported.add(views[0], seconds)
-            self.worst_case.add(views[1], seconds)
+    energy_share: float
+    """Of what is sold, the share for which there is energy, and the share for which there is power."""
+    power_share: float
 
 
 class Compliance:
     def __init__(self, site: Site, totals: ComplianceTotals) -> None:
         self._site, self._totals = site, totals
+        self._device_droop = site.config.control.device_droop
+        self._taken_mw = math.inf, math.inf
         self.alert = AlertState(site.config.market.fcr)
+        self.delivery = Delivery(site)
+        self.standings: dict[Product, Standing] = {}
+        """Of each product that was sold in the time since the last tick."""
 
-    def add(self, tick: Tick, estimate: Estimate | None, fcr_mw: float, *, out: bool) -> None:
-        """Count the time since the last tick, in which `fcr_mw` was sold. `out` is a declared outage."""
-        snapshot = tick.snapshot
-        if snapshot.frequency_hz is not None and tick.seconds <= FAST_TICK_S:
-            self.alert.add(snapshot.frequency_hz, tick.seconds)
-        if tick.seconds and fcr_mw:
-            self._totals.add(
-                tick.seconds, self.views(snapshot, estimate, fcr_mw, out=out), self.alert.excused
+    def add(
+        self,
+        tick: Tick,
+        estimate: Estimate | None,
+        sold_mw: Mapping[Product, float] | float,
+        dispatch: Dispatch = IDLE,
+        *,
+        out: bool,
+    ) -> None:
+        """Count the time since the last tick, in which `dispatch` was in force. With `out`, nothing is held."""
+        sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
+        snapshot, seconds, self._taken_mw = tick.snapshot, tick.seconds, tick.taken_mw
+        if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
+            self.alert.add(snapshot.frequency_hz, seconds)
+        out = out or snapshot.ready is False or snapshot.remote is False
+        stack, self.standings = self._site.stack(sold_mw), {}
+        best = {
+            product: self._view(snapshot, product, size_mw, stack, estimate.soc, estimate.soc, out)
+            for product, size_mw in sold_mw.items()
+            if size_mw and estimate and snapshot.soc is not None
+        }
+        # A battery that is known to lack the power, or that an alert state has run down, needs no second verdict.
+        spent = (fcr := best.get(Product.FCR)) is not None and fcr.distance_soc < 0 and self.alert.excused
+        able = not (out or spent or any(view.power_share < ENOUGH for view in best.values()))
+        verdicts = self.delivery.judge(tick, dispatch, able=able)
+        for product, size_mw in sold_mw.items():
+            if not size_mw:
+                continue
+            state, paid_share = self._state(tick, product, best.get(product), verdicts.get(product), out)
+            standing = self.standings[product] = Standing(
+                state,
+                size_mw,
+                dispatch.held_mw.get(product, 0.0),
+                dispatch.called_mw.get(product),
+                paid_share,
             )
+            if seconds:
+                self._count(tick, product, standing, estimate, stack, out)
 
     def views(
-        self, snapshot: Snapshot, estimate: Estimate | None, fcr_mw: float, *, out: bool
+        self,
+        snapshot: Snapshot,
+        estimate: Estimate | None,
+        sold_mw: Mapping[Product, float] | float,
+        product: Product = Product.FCR,
+        *,
+        out: bool,
     ) -> tuple[View, View] | None:
         """On the reported SOC and in the worst case, or None while the SOC is unknown."""
-        site = self._site
+        sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
+        standing = self.standings.get(product)
+        out = out or snapshot.ready is False or snapshot.remote is False
+        out = out or (standing is not None and standing.state is State.NOT_DELIVERED)
+        return self._views(
+            snapshot, estimate, product, sold_mw.get(product, 0.0), self._site.stack(sold_mw), out
+        )
+
+    def _state(
+        self, tick: Tick, product: Product, view: View | None, verdict: State | None, out: bool
+    ) -> tuple[State, float]:
+        """With the share that earns pay."""
+        if out:
+            return State.NOT_HELD, 0.0
+        if view is None:
+            return State.UNKNOWN, 0.0
+        if product is Product.FCR and view.distance_soc < 0 and self.alert.excused:
+            return State.HELD, 1.0
+        if view.short:
+            missed = verdict is State.NOT_DELIVERED
+            return State.NOT_HELD, 0.0 if missed else min(view.power_share, view.energy_share)
+        if product is Product.FCR and tick.frequency_lost:
+            return State.UNKNOWN, 0.0
+        state = verdict or (State.NOT_DELIVERED if product in self.delivery.failing else State.HELD)
+        return state, float(state is not State.NOT_DELIVERED)
+
+    def _count(
+        self,
+        tick: Tick,
+        product: Product,
+        standing: Standing,
+        estimate: Estimate | None,
+        stack: Stack[float],
+        out: bool,
+    ) -> None:
+        totals, seconds, state = self._totals.of(product), tick.seconds, standing.state
+        totals.add(seconds, standing)
+        if state is State.UNKNOWN:
+            return
+        failed = state in (State.NOT_HELD, State.NOT_DELIVERED)
+        if product is Product.FCR and self.alert.excused and not failed:
+            totals.excused_seconds += seconds
+            return
+        views = self._views(tick.snapshot, estimate, product, standing.sold_mw, stack, out)
+        for total, view in zip((totals.reported, totals.worst_case), views or (None, None), strict=True):
+            if view is None or view.short or state is State.NOT_DELIVERED:
+                total.add(seconds, view.shortfall_mwh if view else 0.0)
+
+    def _views(
+        self,
+        snapshot: Snapshot,
+        estimate: Estimate | None,
+        product: Product,
+        size_mw: float,
+        stack: Stack[float],
+        out: bool,
+    ) -> tuple[View, View] | None:
         if snapshot.soc is None or estimate is None:
             return None
-        deaf = site.config.control.fcr == "controller" and snapshot.frequency_hz is None
-        unable = deaf or snapshot.ready is False or snapshot.remote is False or out
-        power_mw = 0.0 if unable else min(snapshot.limits_mw(site.battery.power_mw))
         return (
-            view_of(site, snapshot.soc, snapshot.soc, fcr_mw, power_mw),
-            view_of(site, estimate.lowest, estimate.highest, fcr_mw, power_mw),
+            self._view(snapshot, product, size_mw, stack, snapshot.soc, snapshot.soc, out),
+            self._view(snapshot, product, size_mw, stack, estimate.lowest, estimate.highest, out),
         )
+
+    def _view(
+        self,
+        snapshot: Snapshot,
+        product: Product,
+        size_mw: float,
+        stack: Stack[float],
+        lowest_soc: float,
+        highest_soc: float,
+        out: bool,
+    ) -> View:
+        site, battery = self._site, self._site.battery
+        if product is Product.FCR:
+            deaf = not self._device_droop and snapshot.frequency_hz is None
+        else:
+            deaf = snapshot.afrr_setpoint_mw is None
+        charge_mw, discharge_mw = (0.0, 0.0) if out or deaf else snapshot.limits_mw(battery.power_mw)
+        return _view_of(
+            site.reserves[product],
+            size_mw,
+            stack,
+            (battery.soc_max - highest_soc, min(charge_mw, site.import_mw, self._taken_mw[0])),
+            (lowest_soc - battery.soc_min, min(discharge_mw, site.export_mw, self._taken_mw[1])),
+            battery.energy_mwh,
+        )
+
+
+def _view_of(
+    reserve: Reserve,
+    size_mw: float,
+    stack: Stack[float],
+    down: tuple[float, float],
+    up: tuple[float, float],
+    energy_mwh: float,
+) -> View:
+    """`down` and `up` are the SOC and the power that there is in each direction."""
+    distance_soc = spare_mw = math.inf
+    energy_share = power_share = 1.0
+    for sold, per_mw, needed_soc, needed_mw, (soc, power_mw) in (
+        (reserve.down, reserve.absorb_per_mw, stack.absorb_soc, stack.down_mw, down),
+        (reserve.up, reserve.supply_per_mw, stack.supply_soc, stack.up_mw, up),
+    ):
+        if sold:
+            distance_soc = min(distance_soc, soc - needed_soc)
+            spare_mw = min(spare_mw, (soc - needed_soc) / per_mw, power_mw - needed_mw)
+            if size_mw and soc < needed_soc:
+                energy_share = min(energy_share, max(soc, 0.0) / needed_soc)
+            if power_mw < needed_mw:
+                power_share = min(power_share, power_mw / needed_mw)
+    return View(
+        distance_soc,
+        max(size_mw + spare_mw, 0.0),
+        -distance_soc * energy_mwh if size_mw and distance_soc < 0 else 0.0,
+        size_mw > 0 and (distance_soc < -RESOLUTION_SOC or power_share < ENOUGH),
+        energy_share,
+        power_share,
+    )

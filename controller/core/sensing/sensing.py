@@ -25,6 +25,15 @@ class Tick:
     replan: str | None
     """Why the plan no longer starts from the right place."""
     limits_changed: bool
+    shares: tuple[float, float]
+    """The least and the most FCR activation that the true frequency may call for."""
+    frequency_lost: bool
+    on_its_way: bool
+    """The device is still moving toward its setpoint."""
+    offset_mw: float | None
+    """What the meter shows with no power asked for, if that is known."""
+    taken_mw: tuple[float, float]
+    """The most charge and discharge that a device near an end has turned out to take, whatever its limits say."""
 
 
 class Sensing:
@@ -46,14 +55,20 @@ class Sensing:
             # The clock has stepped or the process has slept, so nobody knows how much time has passed.
             replan, seconds = "clock", 0.0
             self.validator.forget()
-        self.snapshot = snapshot = self.validator.check(now_s, reading, sent)
+        self.snapshot = snapshot = self.validator.check(now_s, seconds, reading, sent)
         if snapshot.doubt:
             self._doubted_s = now_s
+        soc, frequency, follower = snapshot.soc, self.validator.frequency, self.validator.follower
         return Tick(
             snapshot=snapshot,
             sent=sent,
             seconds=seconds,
             flows_mwh=snapshot.flows_mwh if before.soc is not None else None,
             replan="soc_step" if snapshot.soc_stepped else replan,
-            limits_changed=snapshot.soc is not None and self.derating.note(snapshot, snapshot.soc),
+            limits_changed=soc is not None and not snapshot.soc_carried and self.derating.note(snapshot, soc),
+            shares=frequency.shares,
+            frequency_lost=bool(frequency.fault),
+            on_its_way=follower.on_its_way,
+            offset_mw=follower.offset_mw,
+            taken_mw=follower.taken_mw,
         )

@@ -1,6 +1,7 @@
 """The reserve that is sold, and whether it is there."""
 
-from controller.core.reserve.compliance import Shortfall, View
+from controller.core.reserve.compliance import View
+from controller.core.reserve.standing import Shortfall
 from controller.daemon.tick import Daemon
 from controller.daemon.web.topics.metric import JOULES, WATTS, Json, Metric, field_of
 

@@ -1,0 +1,154 @@
+"""Whether the reported SOC agrees with the energy that the meter saw.
+
+The two may disagree in three ways: the SOC steps, it stands still, or it moves against the flow. A healthy BMS does
+the first two as well, so each has an allowance, which is widest toward an end.
+"""
+
+import math
+
+from controller.config import Config
+from controller.config.thresholds import DENSE_S, METER_OFFSET, NEAR_END_SOC, TAPER_HIGH_SOC, TAPER_LOW_SOC
+from controller.times import HOUR_S
+
+SCALE_ERROR = 0.7
+"""The SOC may move this much more than the energy explains: a capacity that is 40 % less than configured."""
+USUAL_STEP_SOC, USUAL_STEP_S = 0.16, 2.0
+"""A BMS corrects itself by this much, and such a step is taken once it has lasted so long."""
+LARGEST_STEP_SOC, LARGE_STEP_S = 0.26, 75.0
+"""Beyond this no error of a BMS explains a step. A large one has to outlast a restart of the BMS."""
+
+MOVED_SOC = 0.002
+"""Less than this is only the flicker of a last digit."""
+STILL_SOC = 0.03
+"""The SOC has to move before this much energy has flowed."""
+STILL_LEAVING_SOC = 0.06
+"""From an end it may take longer, since many a BMS hides its last few points."""
+HOLDING_SOC, STILL_HOLDING_SOC = 0.15, 0.25
+"""This close to an end, a BMS may hold its SOC while so much more flows toward that end."""
+
+STRETCH_SOC = 0.015
+"""Directions are compared each time that this much has flowed. A register in whole percent moves meanwhile."""
+CONTRARY_SOC, CONTRARY_NEAR_END_SOC = 0.04, 0.058
+"""So much may flow while the SOC mirrors it. Near an end a BMS that is correcting itself can look like that."""
+
+PROBE_S, PROBE_SOC = 3600, 0.01
+"""A doubt stops the power that could dispel it. So after this long, a little more may flow to find out."""
+LEAK_PER_HOUR = 0.01
+NO_LOAD = 0.01
+"""Of rated power. With the last and the next, this is what may flow and never reach the cells."""
+LOW_LOAD_LOSS = 0.1
+
+
+class Balance:
+    def __init__(self, config: Config) -> None:
+        self._battery, self._control = config.battery, config.control
+        self._odd: tuple[float, bool] | None = None
+        self._heading = 0
+        self._rest_soc = self._unmoved_soc = 0.0
+        self._stretch_start_soc = self._stretch_soc = self._contrary_soc = 0.0
+        self._doubted_s = 0.0
+
+        self.soc: float | None = None
+        """The reported SOC, or while that is odd, the last good one carried on by the meter."""
+        self.carried = self.stepped = self.contrary = False
+
+    def forget(self) -> None:
+        self.soc = self._odd = None
+
+    def check(
+        self,
+        now_s: float,
+        seconds: float,
+        reported: float,
+        flows_mwh: tuple[float, float] | None,
+        offset_mw: float | None,
+    ) -> str:
+        """Take a reading that comes `seconds` after the last. Returns why its SOC is in doubt, if it is."""
+        battery = self._battery
+        change = battery.soc_change(*flows_mwh) if flows_mwh else 0.0
+        soc_per_mw = seconds / HOUR_S / battery.energy_mwh
+        if abs(change) > NO_LOAD * battery.power_mw * soc_per_mw:
+            self._heading = 1 if change > 0 else -1
+        comparable = self.soc is not None and flows_mwh is not None
+        if fault := self._track(
+            now_s, seconds, reported, change, 0.0 if flows_mwh else battery.power_mw * soc_per_mw
+        ):
+            return fault
+        if self.carried or self.stepped or not comparable:
+            self._stretch_start_soc, self._stretch_soc = reported, 0.0
+            change = 0.0
+
+        idle_mw = METER_OFFSET * battery.power_mw if offset_mw is None else abs(offset_mw)
+        leak = (idle_mw + NO_LOAD * battery.power_mw) * soc_per_mw + LEAK_PER_HOUR * seconds / HOUR_S
+        leak += LOW_LOAD_LOSS * abs(change)
+        if not self._doubted_s:
+            self._unmoved_soc = _shrink(self._unmoved_soc + change, leak)
+        if abs(reported - self._rest_soc) >= MOVED_SOC:
+            self._rest_soc, self._unmoved_soc = reported, 0.0
+        self._compare_directions(reported, _shrink(self._stretch_soc + change, leak))
+        return self._verdict(seconds, reported)
+
+    def _track(self, now_s: float, seconds: float, reported: float, change: float, unmetered: float) -> str:
+        """Carry the SOC over a step until that has lasted. `unmetered` is the most that may have flowed unseen."""
+        expected = reported if self.soc is None else min(1.0, max(0.0, self.soc + change))
+        size = abs(reported - expected) - SCALE_ERROR * abs(change)
+        self.stepped, self.carried = size > self._control.soc_step, False
+        if self.stepped:
+            rises, size = reported > expected, size - unmetered
+            if self._odd is None or self._odd[1] != rises or now_s < self._odd[0]:
+                self._odd = now_s, rises
+            lasted_s = now_s - self._odd[0]
+            if lasted_s < self._proof_s(seconds, reported, size):
+                self.soc, self.stepped, self.carried = expected, False, True
+                leaps = size > LARGEST_STEP_SOC and lasted_s >= USUAL_STEP_S
+                return f"the SOC has leapt from {expected:.0%} to {reported:.0%}" if leaps else ""
+        self.soc, self._odd = reported, None
+        return ""
+
+    def _proof_s(self, seconds: float, reported: float, size: float) -> float:
+        """How long a step has to last."""
+        # A BMS that restarts shows an end. A real end comes after power has led there.
+        end = (reported > 1 - MOVED_SOC) - (reported < MOVED_SOC)
+        if size > LARGEST_STEP_SOC or (end and end != self._heading and size > NEAR_END_SOC):
+            return LARGE_STEP_S
+        if self._control.tick_seconds > DENSE_S or seconds >= LARGE_STEP_S:
+            return 0.0
+        return USUAL_STEP_S if size <= USUAL_STEP_SOC else LARGE_STEP_S
+
+    def _compare_directions(self, reported: float, flowed_soc: float) -> None:
+        self._stretch_soc = flowed_soc
+        if abs(flowed_soc) >= STRETCH_SOC:
+            mirrored = 0.4 < (self._stretch_start_soc - reported) / flowed_soc < 3
+            self._contrary_soc = (
+                self._contrary_soc + min(abs(flowed_soc), 2 * STRETCH_SOC) if mirrored else 0.0
+            )
+            self._stretch_start_soc, self._stretch_soc = reported, 0.0
+
+    def _verdict(self, seconds: float, soc: float) -> str:
+        most_contrary = CONTRARY_SOC if TAPER_LOW_SOC < soc < TAPER_HIGH_SOC else CONTRARY_NEAR_END_SOC
+        self.contrary = self._contrary_soc > most_contrary
+        stuck = abs(self._unmoved_soc) > STILL_SOC and abs(self._unmoved_soc) > self._most_unmoved(soc)
+        if not (stuck or self.contrary):
+            self._doubted_s = 0.0
+            return ""
+        self._doubted_s += seconds
+        if self._doubted_s >= PROBE_S:
+            self._doubted_s = 0.0
+            self._contrary_soc = min(self._contrary_soc, most_contrary - PROBE_SOC)
+            if stuck:
+                self._unmoved_soc = math.copysign(self._most_unmoved(soc) - PROBE_SOC, self._unmoved_soc)
+        if self.contrary:
+            return "the SOC moves against the metered energy; the signs of setpoint and power may be inverted"
+        return "the SOC does not move although power flows"
+
+    def _most_unmoved(self, soc: float) -> float:
+        ahead = 1 - soc if self._unmoved_soc > 0 else soc
+        if ahead <= NEAR_END_SOC:
+            return math.inf
+        if ahead <= HOLDING_SOC + MOVED_SOC:
+            return STILL_HOLDING_SOC
+        return STILL_LEAVING_SOC if ahead >= 1 - HOLDING_SOC else STILL_SOC
+
+
+def _shrink(value: float, by: float) -> float:
+    return value - by if value > by else value + by if value < -by else 0.0
