@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -13,10 +12,11 @@ import numpy as np
 from controller.arrays import Floats
 from controller.config.market import MarketConfig
 from controller.errors import InputError
-from controller.tables.content import FormatError, Limits, naming, quoted, read_bytes, unpack
-from controller.tables.instants import Ints, TimeColumn
-from controller.tables.numbers import NumberColumn
-from controller.tables.table import Table, find_table, words
+from controller.tables.content import FormatError, Limits, naming, quoted
+from controller.tables.head import words
+from controller.tables.series import Recording, Samples, read_recording
+from controller.tables.table import Table, open_table
+from controller.tables.times.stamps import Ints
 from controller.times import DAY_S, iso
 from sim.frequency import RecordedFrequency
 
@@ -28,12 +28,6 @@ MAX_GAP_S = 1800
 MAX_DEVIATION_HZ = 2.5
 """Beyond this, generators disconnect: such a value is a logger's fault or another unit."""
 _DEVIATION = r"deviation|abweichung|delta|δ|\b(dev|df)\b"
-
-
-@dataclass(frozen=True)
-class _Samples:
-    instants_s: Ints
-    values_hz: Floats
 
 
 def read_frequency(
@@ -50,8 +44,8 @@ def _read(
     file: Path, version: tuple[int, int], market: MarketConfig, start_s: int, end_s: float | None
 ) -> RecordedFrequency:
     """Cached, so that the runs of one comparison read, and warn, once."""
-    table = find_table(unpack(read_bytes(file, LIMITS), LIMITS), LIMITS)
-    samples = _samples(table, market)
+    with open_table(file, LIMITS) as table:
+        samples = _recording(table, market)
     for warning in table.notes.warnings:
         log.warning("%s: %s", file, warning)
 
@@ -88,7 +82,7 @@ def _read(
 
     _report_bridges(file, instants_s, start_s, last_s if end_s is None else math.ceil(end_s))
     inside = slice(*instants_s.searchsorted([firsts_s[stretch], last_s]))
-    values_hz = np.interp(np.arange(start_s, last_s), instants_s[inside], samples.values_hz[inside])
+    values_hz = np.interp(np.arange(start_s, last_s), instants_s[inside], samples.values[inside])
     return RecordedFrequency(
         start_s, values_hz, lambda asked_s: lacks(asked_s if asked_s < start_s else last_s, None)
     )
@@ -105,45 +99,30 @@ def _report_bridges(file: Path, instants_s: Ints, start_s: int, end_s: int) -> N
         )
 
 
-def _samples(table: Table, market: MarketConfig) -> _Samples:
-    """Sorted, with the mean of the samples that fall in one second."""
-    column = _frequency_column(table)
-    times = TimeColumn(table.notes, table.timezone(ZoneInfo(market.timezone)))
-    numbers = NumberColumn(table.notes.row_word, table.sheet.dot_is_decimal)
-    heading, nominal_hz = table.headings[column], market.fcr.nominal_hz
-    in_mhz = re.search(r"mhz|millihertz", heading.lower()) is not None
-    for line, cells in table.rows():
-        times.add(line, table.times(cells)[0])
-        numbers.add(line, cells[column] if in_mhz else cells[column].lower().removesuffix("hz").rstrip())
+def _recording(table: Table, market: MarketConfig) -> Recording:
+    column, nominal_hz = _frequency_column(table), market.fcr.nominal_hz
+    heading = table.head.headings[column]
 
-    values_hz = numbers.values(plausible=1000) / (1000 if in_mhz else 1)
-    known = ~np.isnan(values_hz)
-    if not known.any():
+    def in_hz(samples: Samples) -> Floats:
+        in_mhz = re.search(r"mhz|millihertz", (samples.unit or heading).lower()) is not None
+        values_hz = samples.values / (1000 if in_mhz else 1)
+        if re.search(_DEVIATION, words(heading)) or (in_mhz and not (values_hz > nominal_hz / 2).any()):
+            values_hz += nominal_hz
+        return np.where(np.abs(values_hz - nominal_hz) > MAX_DEVIATION_HZ, np.inf, values_hz)
+
+    complaint = (
+        f"is not a frequency of a {nominal_hz:g} Hz grid; empty the cell, "
+        "or head the column `deviation_mhz` if it is one"
+    )
+    recording = read_recording(table, column, ZoneInfo(market.timezone), in_hz, complaint)
+    if not len(recording.values):
         raise FormatError(f"the column {quoted(heading)} holds no frequency")
-    if re.search(_DEVIATION, words(heading)) or (in_mhz and np.median(values_hz[known]) < nominal_hz / 2):
-        values_hz += nominal_hz
-    absurd = np.flatnonzero(np.abs(values_hz - nominal_hz) > MAX_DEVIATION_HZ)
-    if len(absurd):
-        raise FormatError(
-            f"{table.notes.at(times.lines[absurd[0]])}: {values_hz[absurd[0]]:g} Hz is not a frequency of a "
-            f"{nominal_hz:g} Hz grid; empty the cell, or head the column `deviation_mhz` if it is one"
-        )
-
-    instants_s = times.starts_s(known)[0][known]
-    steps_s = np.diff(instants_s)
-    if (steps_s > 0).any():
-        table.notes.warn(times.lines[known][1:][steps_s < 0], "earlier than the row above; sorted by time")
-    seconds_s, index, counts = np.unique(instants_s, return_inverse=True, return_counts=True)
-    if counts.max() > 1:
-        table.notes.warnings.append(
-            f"{np.count_nonzero(counts > 1)} seconds have several samples; took their mean"
-        )
-    return _Samples(seconds_s, np.bincount(index, values_hz[known]) / counts)
+    return recording
 
 
 def _frequency_column(table: Table) -> int:
-    named = [n for n in table.matching(rf"freq|hz\b|{_DEVIATION}") if n in table.value_columns]
-    absolute = [n for n in named if n not in table.matching(_DEVIATION)]
+    named = [n for n in table.head.matching(rf"fr[eé][qck]|hz\b|{_DEVIATION}") if n in table.value_columns]
+    absolute = [n for n in named if n not in table.head.matching(_DEVIATION)]
     columns = absolute or named or table.numeric_columns()
     if len(columns) != 1:
         raise FormatError("cannot tell which column is the frequency; head one, and only one, `frequency_hz`")

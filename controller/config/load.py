@@ -4,6 +4,7 @@ import difflib
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from enum import StrEnum
 from pathlib import Path
 from typing import Any, get_args
 
@@ -43,7 +44,7 @@ def load_config(
     ]
     values = {key: value for _, layer in layers for key, value in layer.items()}
     origins = {key: origin for origin, layer in layers for key in layer}
-    preset = PRESETS.get(str(values.get("preset", "de")), {})
+    preset = PRESETS.get(str(values.get("preset", "de")).strip().lower(), {})
     return _validate(_flatten(preset) | values, origins)
 
 
@@ -131,11 +132,26 @@ def _validate(values: Mapping[str, Any], origins: Mapping[str, str]) -> Config:
         branch = tree
         for section in sections:
             branch = branch.setdefault(section, {})
-        branch[name] = value
+        branch[name] = _as_choice(value, known[key].annotation)
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
         raise InputError("; ".join(_explain(detail, origins) for detail in error.errors())) from None
+
+
+def _as_choice(value: Any, annotation: Any) -> Any:
+    """A value that is one of its key's choices but for its case, as that choice."""
+    if not isinstance(value, str):
+        return value
+    return next((choice for choice in _choices(annotation) if choice.lower() == value.strip().lower()), value)
+
+
+def _choices(annotation: Any) -> list[str]:
+    if isinstance(annotation, type) and issubclass(annotation, StrEnum):
+        return [member.value for member in annotation]
+    if isinstance(annotation, str):
+        return [annotation]
+    return [choice for inner in get_args(annotation) for choice in _choices(inner)]
 
 
 def _suggest(key: str, known: list[str]) -> str:

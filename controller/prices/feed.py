@@ -10,13 +10,13 @@ from pathlib import Path
 
 from controller.config import Config
 from controller.errors import InputError
-from controller.market.series import Prices, PriceSeries
-from controller.prices.files.read import read_prices
+from controller.market.series import Prices
+from controller.prices.days import BERLIN
+from controller.prices.markets import Published, between, updated
 from controller.prices.online.http import FetchError
 from controller.prices.online.source import OnlinePrices
-from controller.prices.sources import HISTORY_S, OUTLOOK_S, Source, assemble, choose_sources
+from controller.prices.sources import Source, assemble, choose_sources
 from controller.tables.content import naming
-from controller.tables.days import BERLIN
 from controller.times import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -46,10 +46,11 @@ class PriceFeed:
         return sum(part.failures for part in self._parts)
 
     async def refresh(self, now_s: float) -> Prices:
-        """What is known from two weeks back to eight days ahead. May wait for the network."""
-        start_s, end_s = int(now_s) - HISTORY_S, int(now_s) + OUTLOOK_S
+        """What is known of each source's history and outlook. May wait for the network."""
         async with self._lock:
-            found = await asyncio.gather(*(part.refresh(start_s, end_s, now_s) for part in self._parts))
+            found = await asyncio.gather(
+                *(part.refresh(*part.source.span(now_s, now_s), now_s) for part in self._parts)
+            )
         return assemble({part.source: series for part, series in zip(self._parts, found, strict=True)})
 
     async def close(self) -> None:
@@ -66,7 +67,7 @@ class _Part(ABC):
         self.failures = 0
 
     @abstractmethod
-    async def refresh(self, start_s: int, end_s: int, now_s: float) -> PriceSeries: ...
+    async def refresh(self, start_s: int, end_s: int, now_s: float) -> Published: ...
 
     def failed(self, message: str) -> None:
         if message != self.error:
@@ -81,7 +82,7 @@ class _Part(ABC):
 
 
 class _Synthetic(_Part):
-    async def refresh(self, start_s: int, end_s: int, now_s: float) -> PriceSeries:
+    async def refresh(self, start_s: int, end_s: int, now_s: float) -> Published:
         return await asyncio.to_thread(self.source.generate, self.config, start_s, end_s)
 
 
@@ -90,18 +91,18 @@ class _File(_Part):
         super().__init__(source, config)
         self._file = file
         self._version: tuple[int, ...] | None = None
-        self._content = self._known = PriceSeries.of()
+        self._content = self._known = source.market.nothing
         self._read_if_changed()
 
-    async def refresh(self, start_s: int, end_s: int, now_s: float) -> PriceSeries:
+    async def refresh(self, start_s: int, end_s: int, now_s: float) -> Published:
         try:
             await asyncio.to_thread(self._read_if_changed)
             self.succeeded()
         except InputError as error:
             self.failed(str(error))
         # A published price stays true when the next file holds only tomorrow. A forecast is replaced.
-        earlier = PriceSeries.of() if self.source.forecast else self._known
-        self._known = earlier.updated(self._content.between(start_s, end_s)).between(start_s, end_s)
+        earlier = self.source.market.nothing if self.source.forecast else self._known
+        self._known = between(updated(earlier, between(self._content, start_s, end_s)), start_s, end_s)
         return self._known
 
     def _read_if_changed(self) -> None:
@@ -111,20 +112,20 @@ class _File(_Part):
             raise InputError(f"{self._file} is not a regular file, so the daemon cannot watch it")
         version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         if version != self._version:
-            self._content = read_prices(self._file, self.config, self.source.fcr).series
+            self._content = self.source.read(self.config)
             self._version = version
 
 
 class _Online(_Part):
     def __init__(self, source: Source, config: Config) -> None:
         super().__init__(source, config)
-        self.online = OnlinePrices(source.name, config)
+        self.online = OnlinePrices(source.name, config, source.market)
         self._asked_s: dict[date, float] = {}
         self._failed_s = -math.inf
         self._backoff_s = 0.0
         self._pause_s = 0.0
 
-    async def refresh(self, start_s: int, end_s: int, now_s: float) -> PriceSeries:
+    async def refresh(self, start_s: int, end_s: int, now_s: float) -> Published:
         missing = await self.online.missing(start_s, end_s, now_s)
         self._asked_s = {day: self._asked_s[day] for day in missing if day in self._asked_s}
         # Distances, not deadlines, so that a clock set back does not silence the source.
@@ -133,7 +134,8 @@ class _Online(_Part):
                 for batch in self.online.batches([day for day in missing if self._is_due(day, now_s)]):
                     await self.online.fetch(batch)
                     self._asked_s |= dict.fromkeys(batch, now_s)
-                if not len(self.online.series):  # A wrong path gets the same 404 as a day not yet published.
+                # A wrong path gets the same answer as a day not yet published.
+                if not any(map(len, self.online.published)):
                     raise FetchError(
                         f"no prices for any day; check prices.zone and {self.online.api.url_key}"
                     )
@@ -143,7 +145,7 @@ class _Online(_Part):
                 self._backoff_s = min(max(2 * self._backoff_s, FIRST_BACKOFF_S), LONGEST_BACKOFF_S)
                 self._failed_s, self._pause_s = now_s, max(self._backoff_s, error.retry_after_s)
                 self.failed(f"{self.source.name}: {error}")
-        return self.online.series
+        return self.online.published
 
     def _is_due(self, day: date, now_s: float) -> bool:
         is_past = day < datetime.fromtimestamp(now_s, BERLIN).date()

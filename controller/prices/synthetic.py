@@ -12,10 +12,11 @@ import numpy as np
 from controller.arrays import Floats
 from controller.config.market import MarketConfig
 from controller.market.series import PriceSeries
-from controller.tables.days import days_between, local_s
+from controller.prices.days import days_between, local_s
+from controller.prices.markets import Published
 
 QUARTER_S = 900
-_WEATHER, _DAY_AHEAD, _FCR = 3, 4, 5
+_WEATHER, _DAY_AHEAD, _FCR, _AFRR = 3, 4, 5, 16
 """Streams of random numbers, apart from the emulator's."""
 WEEKDAY_EUR_MWH = (5, 8, 10, 9, 3, -11, -20)
 WEATHER_DAYS = 10
@@ -34,16 +35,33 @@ def day_ahead(seed: int, market: MarketConfig, start_s: int, end_s: int) -> Pric
 
 def fcr(seed: int, market: MarketConfig, start_s: int, end_s: int) -> PriceSeries:
     """EUR/MW per block, for the whole days that overlap the span."""
-    timezone, block_hours = ZoneInfo(market.timezone), market.fcr.block_hours
-    days = days_between(start_s, end_s, timezone)
-    hours = range(0, 24, block_hours)
-    edges_s = np.array(
-        [local_s(day, hour, timezone) for day in days for hour in hours] + [local_s(days[-1], 24, timezone)]
-    )
-    per_hour = np.concatenate([_fcr_prices(seed, day, np.array(hours) + block_hours / 2) for day in days])
-    lengths_s = np.diff(edges_s)
-    real = lengths_s > 0  # An hourly product has no block in the hour that spring skips.
-    return PriceSeries.of(edges_s[:-1][real], edges_s[1:][real], (per_hour * lengths_s / 3600).round(2)[real])
+    days, hours, blocks = _blocks(market, market.fcr.block_hours, start_s, end_s)
+    per_hour = np.concatenate([_fcr_prices(seed, day, hours) for day in days])
+    return _priced(blocks, per_hour * np.diff(blocks) / 3600)
+
+
+def afrr(seed: int, market: MarketConfig, start_s: int, end_s: int) -> Published:
+    """EUR/MW/h, for the whole days that overlap the span."""
+    days, hours, blocks = _blocks(market, market.afrr.block_hours, start_s, end_s)
+    prices = np.concatenate([_afrr_prices(seed, day, hours) for day in days], axis=1)
+    return tuple(_priced(blocks, series) for series in prices)
+
+
+def _blocks(
+    market: MarketConfig, block_hours: int, start_s: int, end_s: int
+) -> tuple[list[date], Floats, Floats]:
+    """The days, the hour in the middle of each block of a day, and the edges of all blocks."""
+    timezone = ZoneInfo(market.timezone)
+    days, hours = days_between(start_s, end_s, timezone), range(0, 24, block_hours)
+    edges_s = [local_s(day, hour, timezone) for day in days for hour in hours] + [
+        local_s(days[-1], 24, timezone)
+    ]
+    return days, np.array(hours) + block_hours / 2, np.array(edges_s, float)
+
+
+def _priced(edges_s: Floats, prices: Floats) -> PriceSeries:
+    real = np.diff(edges_s) > 0  # An hourly product has no block in the hour that spring skips.
+    return PriceSeries.of(edges_s[:-1][real], edges_s[1:][real], prices.round(2)[real])
 
 
 def _quarter_prices(seed: int, day: date, timezone: ZoneInfo) -> Floats:
@@ -78,6 +96,21 @@ def _fcr_prices(seed: int, day: date, hours: Floats) -> Floats:
     return np.asarray((9.3 + noon) * np.exp(0.28 * tightness + rng.normal(0, 0.22, len(hours))))
 
 
+def _afrr_prices(seed: int, day: date, hours: Floats) -> Floats:
+    """Average and marginal, up and then down. Up is dear at the peaks of load, and down at summer noon."""
+    rng = np.random.default_rng([seed, _AFRR, day.toordinal()])
+    calm, sun, tightness = _weather(seed, day.toordinal())
+    summer = _summer(day)
+    up = (
+        3.5 + 2 * summer + (8 + 9 * summer) * _bump(hours, 9.5, 3) + 19 * _bump(hours, 17.7 + 3 * summer, 2.4)
+    )
+    down = 1.8 + (10 - 8 * summer) * _bump(hours, 3, 3.5) + (2 + 42 * summer**1.5) * _bump(hours, 13.5, 3)
+    levels = np.array([[0.2 * tightness + 0.22 * calm], [0.3 * sun - 0.22 * calm]])
+    averages = np.array([up, down]) * np.exp(levels + rng.normal(-0.07, 0.2, (2, len(hours))))
+    marginals = averages * (1 + rng.lognormal(-1.6, 1.0, averages.shape))
+    return np.array([averages[0], marginals[0], averages[1], marginals[1]])
+
+
 def _summer(day: date) -> float:
     """0 at the winter solstice, 1 at the summer one."""
     return float(0.5 - 0.5 * np.cos(2 * np.pi * (day.timetuple().tm_yday + 10) / 365.25))
@@ -87,7 +120,7 @@ def _bump(hours: Floats, centre: float, width: float) -> Floats:
     return np.exp(-0.5 * ((hours - centre) / width) ** 2)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=128)
 def _weather(seed: int, day_number: int) -> Floats:
     """Calm, sun and scarcity of reserve: standard normal values that persist for a few days."""
     weights = 0.62 ** np.arange(WEATHER_DAYS)

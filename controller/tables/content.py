@@ -3,12 +3,15 @@
 import codecs
 import gzip
 import io
+import itertools
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from controller.errors import InputError
 
@@ -17,6 +20,9 @@ MAX_DEPTH = 32
 """Of JSON and XML."""
 MAX_MEMBERS = 1000
 ZIP_MAGIC = b"PK\x03\x04"
+GZIP_MAGIC = b"\x1f\x8b"
+WORKBOOK_PART = "xl/workbook.xml"
+CHUNK_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -34,9 +40,6 @@ class Limits:
 
     def too_long(self) -> "FormatError":
         return FormatError(f"over the limit of {self.rows:,} rows; use a shorter span")
-
-
-PRICE_LIMITS = Limits(size_mib=64, rows=400_000)
 
 
 class FormatError(Exception):
@@ -75,30 +78,44 @@ def read_bytes(file: Path, limits: Limits) -> bytes:
     return raw
 
 
+@contextmanager
+def unpacking() -> Iterator[None]:
+    try:
+        yield
+    except (gzip.BadGzipFile, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile):
+        raise FormatError("the archive is damaged, cut short or encrypted; save it again") from None
+
+
 def unpack(raw: bytes, limits: Limits) -> bytes | dict[str, bytes]:
     """The content of a plain, gzipped or zipped file; or the parts of a workbook, by name."""
-    try:
-        if raw.startswith(b"\x1f\x8b"):
+    with unpacking():
+        if raw.startswith(GZIP_MAGIC):
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limits.size_bytes + 1)
             if len(raw) > limits.size_bytes:
                 raise limits.too_large()
         return _unzip(raw, limits) if raw.startswith(ZIP_MAGIC) else raw
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile):
-        raise FormatError("the archive is damaged, cut short or encrypted; save it again") from None
+
+
+def members_of(archive: zipfile.ZipFile, limits: Limits) -> list[zipfile.ZipInfo]:
+    members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
+    if len(members) > MAX_MEMBERS:
+        raise FormatError(f"the archive is over the limit of {MAX_MEMBERS} members")
+    if sum(member.file_size for member in members) > limits.size_bytes:
+        raise limits.too_large()
+    # Only these methods unpack in bounded steps, so that a false size does no harm.
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise FormatError("the archive uses an unusual compression; unpack it first")
+    return members
+
+
+def parts_of(archive: zipfile.ZipFile, limits: Limits) -> dict[str, bytes]:
+    return {m.filename: archive.open(m).read(m.file_size + 1) for m in members_of(archive, limits)}
 
 
 def _unzip(raw: bytes, limits: Limits) -> bytes | dict[str, bytes]:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
-        if len(members) > MAX_MEMBERS:
-            raise FormatError(f"the archive is over the limit of {MAX_MEMBERS} members")
-        if sum(member.file_size for member in members) > limits.size_bytes:
-            raise limits.too_large()
-        # Only these methods unpack in bounded steps, so that a false size does no harm.
-        if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
-            raise FormatError("the archive uses an unusual compression; unpack it first")
-        parts = {member.filename: archive.open(member).read(member.file_size + 1) for member in members}
-    if "xl/workbook.xml" in parts:
+        parts = parts_of(archive, limits)
+    if WORKBOOK_PART in parts:
         return parts
     if len(parts) != 1:
         raise FormatError(
@@ -107,22 +124,47 @@ def _unzip(raw: bytes, limits: Limits) -> bytes | dict[str, bytes]:
     return parts.popitem()[1]
 
 
-def as_utf8(raw: bytes) -> bytes:
-    """Text in any usual encoding, as UTF-8 with no byte-order mark."""
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+def chunks_of(stream: IO[bytes] | gzip.GzipFile, limits: Limits) -> Iterator[bytes]:
+    size = 0
+    with unpacking():
+        while chunk := stream.read(CHUNK_BYTES):
+            size += len(chunk)
+            if size > limits.size_bytes:
+                raise limits.too_large()
+            yield chunk
+
+
+def decoded(chunks: Iterable[bytes]) -> Iterator[str]:
+    """Text in any usual encoding, piece by piece, with plain newlines and no byte-order mark."""
+    chunks = iter(chunks)
+    first = next(chunks, b"")
+    if first.startswith(b"\xd0\xcf\x11\xe0"):
         raise FormatError("an old or password-protected Excel file; save it as xlsx or CSV")
-    encoding = _wide_encoding(raw)
-    try:
-        text = raw if raw.isascii() and not encoding else raw.decode(encoding or "utf-8").encode()
-    except UnicodeDecodeError:
-        if encoding:
-            raise FormatError(f"not valid {encoding.upper()}; save the file as UTF-8") from None
-        # Digits and dates are the same in every code page, so a wrong guess can only garble a heading.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace").encode()
-    text = text.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a")
-    if b"\0" in text:
+    encoding = _wide_encoding(first)
+    if not encoding and b"\0" in first[:512]:
         raise FormatError("holds binary data; give a CSV, xlsx, JSON or XML file")
-    return text
+    codec = codecs.getincrementaldecoder(encoding or "utf-8")("strict" if encoding else "cp1252-instead")
+    decoder = io.IncrementalNewlineDecoder(codec, translate=True)
+    try:
+        for chunk in itertools.chain([first], chunks, [b""]):
+            text = decoder.decode(chunk, final=not chunk)
+            # A logger that loses power leaves zeros. They become a mark that no cell can be read with.
+            yield re.sub("\0+", "\ufffd", text.replace("\ufeff", "").replace("\x1a", ""))
+    except UnicodeError:
+        raise FormatError(f"not valid {str(encoding).upper()}; save the file as UTF-8") from None
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Digits and dates are the same in every code page, so a wrong guess can only garble a heading."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("cp1252-instead", _as_cp1252)
+
+
+def as_utf8(raw: bytes) -> bytes:
+    return "".join(decoded([raw])).encode()
 
 
 def _wide_encoding(raw: bytes) -> str | None:

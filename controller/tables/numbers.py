@@ -2,15 +2,17 @@
 
 import re
 from array import array
+from collections.abc import Sequence
 
 import numpy as np
 
 from controller.arrays import Floats
 from controller.tables.content import FormatError, quoted
 
-MISSING = frozenset(
-    ["", "-", "--", "\u2013", "\u2014", "n/a", "n/e", "na", "#n/a", "#nv", "nan", "null", "none"]
-)
+MISSING = frozenset({
+    "", "-", "--", "\u2013", "\u2014", "n/a", "n/e", "na", "#n/a", "#nv", "nan", "null", "none",
+    "unavailable", "unknown", "undefined", "n.a.", "n.v.", "n/d", "k.a.",
+})  # fmt: skip
 
 
 def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
@@ -19,10 +21,18 @@ def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {mark: re.compile(rf"-?\d{{1,20}}(?:[{mark}]\d*)?", re.ASCII) for mark in ".,"}
+_DECIMAL = {
+    mark: re.compile(rf"[{mark}](?:\d\d?|\d{{4,}})(?![\d.,])|(?:(?<![\d.,])0|\d{{4}})[{mark}]\d")
+    for mark in ".,"
+}
+_WITH_UNIT = re.compile(r"(.*\d)\s?((?:[^\W\d_]|[%€¢$£])[^\d]{0,15})")
 
 
 def _read(text: str, mark: str) -> float | None:
     """The value with this decimal mark: NaN for a missing one, None if it is no such number."""
+    if _PLAIN[mark].fullmatch(text):
+        return float(text.replace(",", "."))
     text = text.lower()
     if text in MISSING:
         return np.nan
@@ -39,10 +49,46 @@ def is_number(text: str) -> bool:
     return text.lower() not in MISSING and any(_read(text, mark) is not None for mark in _PATTERNS)
 
 
+def with_unit(text: str) -> tuple[str, str]:
+    """`1.5 kW` as its number and its unit. The unit is empty if there is none."""
+    match = _WITH_UNIT.fullmatch(text)
+    return (match[1], match[2]) if match else (text, "")
+
+
+def shown_mark(texts: Sequence[str]) -> str | None:
+    """The decimal mark, if some of these numbers can be read in one way only."""
+    text = "\n".join(texts[:: 1 + len(texts) // 2000])
+    dots, commas = (len(_DECIMAL[mark].findall(text)) for mark in ".,")
+    return None if dots == commas else "." if dots > commas else ","
+
+
+def likely_mark(texts: Sequence[str]) -> str:
+    """For many numbers that all look like `1.234` or `987`: a mark that only large ones have groups thousands."""
+    text = "\n".join(texts)
+    mark, other = ",." if "," in text else ".,"
+    return other if mark in text and re.search(r"^-?[1-9]\d\d$", text, re.MULTILINE) else mark
+
+
+def read_numbers(texts: Sequence[str], mark: str) -> Floats:
+    """Many numbers, quickly. NaN where one is missing, and infinity where the text is no number."""
+    joined = "\n".join(texts)
+    if "_" not in joined and (mark == "." or "." not in joined):
+        plain = texts if mark == "." else [text.replace(",", ".") for text in texts]
+        try:
+            return np.array(plain, float)
+        except ValueError:
+            pass
+    values = {text: _read(text, mark) for text in set(texts)}
+    return np.array([np.inf if (value := values[text]) is None else value for text in texts], float)
+
+
 class NumberColumn:
-    def __init__(self, row_word: str, dot_is_decimal: bool) -> None:
+    """For tables in which every number matters, so that any doubt is an error."""
+
+    def __init__(self, row_word: str, usual_mark: str | None = None, dot_is_decimal: bool = False) -> None:
+        """`usual_mark` is the decimal mark that the rest of the file suggests."""
         self._row_word = row_word
-        self._dot_is_decimal = dot_is_decimal
+        self._usual_mark = "." if dot_is_decimal else usual_mark
         self._codes = array("i")
         self._code_of: dict[str, int] = {}
         self._first_lines: list[int] = []
@@ -72,12 +118,14 @@ class NumberColumn:
 
         by_dot, by_comma = np.array(dot), np.array(comma)
         differing = np.flatnonzero(np.abs(by_dot - by_comma) > 0)
-        if not len(differing) or (np.abs(by_comma[differing]) > plausible).any():
+        if not len(differing) or (np.abs(by_comma[differing]) >= plausible).any():
             return by_dot
-        if (np.abs(by_dot[differing]) > plausible).any():
+        if (np.abs(by_dot[differing]) >= plausible).any():
             return by_comma
-        if self._dot_is_decimal and not any("," in text for text in self._code_of):
+        if self._usual_mark == "." and not any("," in text for text in self._code_of):
             return by_dot
+        if self._usual_mark == ",":
+            return by_comma
         code = int(differing[0])
         raise FormatError(
             f"{self._cell(code)} could mean {by_dot[code]:g} or {by_comma[code]:g}; "

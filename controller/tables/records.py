@@ -13,10 +13,10 @@ import numpy as np
 
 from controller.tables import sheets, workbook
 from controller.tables.content import FormatError, Limits, NoDataError, as_utf8, quoted, unpack
-from controller.tables.instants import Notes, TimeColumn
+from controller.tables.head import words
 from controller.tables.numbers import MISSING, NumberColumn, is_number
 from controller.tables.sheets import Sheet
-from controller.tables.table import words
+from controller.tables.times.instants import Clock, Notes, read_walls
 
 _FLAGS = {
     **dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "ja"], True),
@@ -84,12 +84,13 @@ class Record:
         text = self.text(name)
         if text is None:
             return None
-        column = TimeColumn(Notes(self.row_word), timezone)
-        column.add(self.line, text)
-        instant_s = int(column.starts_s(np.ones(1, bool))[0][0])
-        if column.notes.warnings:
+        lines, notes = np.array([self.line]), Notes(self.row_word)
+        walls_s, offsets_s, _ = read_walls(lines, [text], notes)
+        clock = Clock.of(lines, walls_s, offsets_s, timezone)
+        clock.refuse_skipped(np.ones(1, bool), str(timezone), notes)
+        if clock.repeated[0]:
             raise FormatError(f"{self.where}: the clock shows {quoted(text)} twice; add its UTC offset")
-        return instant_s
+        return int(walls_s[0] - clock.earlier_s[0])
 
 
 def read_records(raw: bytes, layouts: Sequence[Layout], limits: Limits) -> list[Record]:
@@ -105,7 +106,9 @@ def read_records(raw: bytes, layouts: Sequence[Layout], limits: Limits) -> list[
     elif (text := as_utf8(content)).lstrip().startswith((b"{", b"[")):
         records = _from_json(text, layouts)
     else:
-        records = _from_sheets(iter([sheets.from_text(text, limits)]), layouts) if text.strip() else []
+        records = (
+            _from_sheets(iter([sheets.from_csv([text.decode()], limits)]), layouts) if text.strip() else []
+        )
     if not records:
         raise NoDataError(f"it holds no {' or '.join(layout.name for layout in layouts)}")
     if len(records) > limits.rows:
@@ -133,7 +136,7 @@ def _from_json(text: bytes, layouts: Sequence[Layout]) -> list[Record]:
         for number, row in enumerate(rows, 1):
             layout = max(choices, key=lambda choice: -len(set(choice.required) - row.keys()))
             records.append(Record(layout, "entry", number, row))
-    _read_numbers(records, dot_is_decimal=True)
+    _read_numbers(records, ".")
     return records
 
 
@@ -146,7 +149,7 @@ def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _from_sheets(found: Iterator[Sheet], layouts: Sequence[Layout]) -> list[Record]:
     for sheet in found:
-        rows = ((line, cells) for line, cells in sheet.rows if any(cells))
+        rows = sheet.rows
         for _, headings in rows:
             names = [_name(heading) for heading in headings]
             for layout in layouts:
@@ -169,16 +172,16 @@ def _from_rows(sheet: Sheet, rows: Iterator[sheets.Row], names: list[str], layou
             )
         values = {name: cell for name, cell in zip(names, cells, strict=True) if cell}
         records.append(Record(layout, sheet.row_word, line, values))
-    _read_numbers(records, sheet.dot_is_decimal)
+    _read_numbers(records, sheet.usual_mark)
     return records
 
 
-def _read_numbers(records: list[Record], dot_is_decimal: bool) -> None:
+def _read_numbers(records: list[Record], usual_mark: str | None) -> None:
     """Turn numbers written as text into floats, column by column, since a column shows its decimal mark."""
     for name in sorted({name for record in records for name in record.layout.numbers}):
         spelled = [record for record in records if isinstance(record.values.get(name), str)]
         if spelled:
-            column = NumberColumn(spelled[0].row_word, dot_is_decimal)
+            column = NumberColumn(spelled[0].row_word, usual_mark)
             for record in spelled:
                 column.add(record.line, record.values[name])
             for record, value in zip(spelled, column.values(math.inf).tolist(), strict=True):

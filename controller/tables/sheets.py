@@ -1,19 +1,17 @@
-"""CSV and JSON as what a workbook is too: numbered rows of text cells."""
+"""What CSV, JSON and workbooks all become: numbered rows of text cells, in blocks."""
 
 import csv
 import io
 import itertools
-import json
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
-from typing import Any
 
 import numpy as np
 
-from controller.tables.content import MAX_DEPTH, FormatError, Limits, NoDataError
-from controller.tables.stamps import looks_like_date
+from controller.tables.content import FormatError, Limits
+from controller.tables.times.stamps import Ints, Mask, looks_like_date
 
 Row = tuple[int, list[str]]
 
@@ -21,61 +19,129 @@ HEAD_ROWS = 200
 """The table must begin within this many rows."""
 MAX_LINE_CHARS = 20_000
 MAX_CELLS = 5_000_000
+"""Of what has to be read whole: a workbook's sheet, or JSON."""
+BLOCK_CELLS = 50_000
+_PADDING = " \t\n\xa0\u200b\u202f'\"="
+"""Spreadsheets protect text with a leading apostrophe or as ="text"."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows, with their line numbers. Cells are trimmed only when they are asked for."""
+
+    lines: Ints
+    cells: list[list[str]]
+
+    @classmethod
+    def of(cls, rows: Iterable[Row]) -> "Block":
+        rows = list(rows)
+        return cls(np.array([line for line, _ in rows], np.int64), [cells for _, cells in rows])
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, keep: Mask) -> "Block":
+        return Block(self.lines[keep], list(itertools.compress(self.cells, keep.tolist())))
+
+    def column(self, index: int) -> list[str]:
+        return [cells[index].strip(_PADDING) for cells in self.cells]
+
+    def rows(self) -> Iterator[Row]:
+        return zip(self.lines.tolist(), ([trim(cell) for cell in cells] for cells in self.cells), strict=True)
 
 
 @dataclass(frozen=True)
 class Sheet:
-    rows: Iterable[Row]
+    blocks: Iterator[Block]
     row_word: str = "line"
     """What a message calls a row."""
     name: str = ""
-    dot_is_decimal: bool = False
+    usual_mark: str | None = None
+    """The decimal mark that the format suggests."""
+
+    @property
+    def rows(self) -> Iterator[Row]:
+        """Those that are not empty."""
+        return (row for block in self.blocks for row in block.rows() if any(row[1]))
+
+
+def in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
+    for first in rows:
+        yield Block.of([first, *itertools.islice(rows, BLOCK_CELLS // max(len(first[1]), 4))])
 
 
 def from_text(text: bytes, limits: Limits) -> Sheet:
-    if re.match(rb'\s*+((```|//).*+\s*+)?(\{|\[\s*+[\[\]{"\d])', text):
-        return Sheet(_json_rows(text, limits), "entry", dot_is_decimal=True)
-    if max(text.count(b"\n"), text.count(b"\r")) > limits.rows + HEAD_ROWS:
-        raise limits.too_long()
-    head = list(itertools.islice(_lines(text), HEAD_ROWS))
+    return from_csv([text.decode()], limits)
+
+
+def from_csv(pieces: Iterable[str], limits: Limits) -> Sheet:
+    """Reads on only as blocks are asked for, so a file of any length takes little memory."""
+    lines = itertools.chain.from_iterable(_lines(pieces, limits))
+    head = list(itertools.islice(lines, HEAD_ROWS))
     delimiter = max(";\t,|", key=lambda mark: (_dated_lines(head, mark), "".join(head).count(mark)))
-    return Sheet(_csv_rows(_lines(text), delimiter), dot_is_decimal=delimiter == ",")
+    width = 1 + max((line.count(delimiter) for line in head), default=0)
+    blocks = _csv_blocks(itertools.chain(head, lines), delimiter, max(BLOCK_CELLS // width, HEAD_ROWS))
+    return Sheet(blocks, usual_mark="." if delimiter == "," else None)
 
 
-def _lines(text: bytes) -> Iterator[str]:
-    for number, line in enumerate(io.TextIOWrapper(io.BytesIO(text), "utf-8"), 1):
-        if len(line) > MAX_LINE_CHARS:
-            raise FormatError(f"line {number}: over the limit of {MAX_LINE_CHARS:,} characters")
-        yield "\n" if line.startswith("#") and '"' in line else line
+def _lines(pieces: Iterable[str], limits: Limits) -> Iterator[list[str]]:
+    count, rest = 0, ""
+    for piece in pieces:
+        if count + piece.count("\n") > limits.rows + HEAD_ROWS:
+            raise limits.too_long()
+        text, newline, rest = (rest + piece).rpartition("\n")
+        if "#" in text:  # A quotation mark in a comment opens nothing.
+            text = re.sub(r'(?m)^#.*".*', "", text)
+        lines = io.StringIO(text + newline).readlines()
+        lengths = [*map(len, lines), len(rest)]
+        if max(lengths) > MAX_LINE_CHARS:
+            line = count + 1 + lengths.index(max(lengths))
+            raise FormatError(f"line {line}: over the limit of {MAX_LINE_CHARS:,} characters")
+        count += len(lines)
+        yield lines
+    yield [rest] if rest else []
 
 
 def _dated_lines(lines: list[str], delimiter: str) -> int:
     """The right delimiter is the one that sets a date apart from something else."""
     rows = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines)
-    return sum(len(row) > 1 and any(looks_like_date(_trim(cell)) for cell in row[:10]) for row in rows)
+    return sum(len(row) > 1 and any(looks_like_date(trim(cell)) for cell in row[:10]) for row in rows)
 
 
-def _csv_rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+def _csv_blocks(lines: Iterator[str], delimiter: str, size: int) -> Iterator[Block]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    number = 1
-    try:
-        for row in reader:
-            # A heading or a note may span lines. A stray quote that swallows rows of data may not.
-            if reader.line_num > number and any(_swallows_rows(cell, delimiter) for cell in row):
-                raise csv.Error
-            yield number, [_trim(cell) for cell in row]
-            number = reader.line_num + 1
-    except csv.Error:
-        raise FormatError(f"line {number}: a quotation mark is not closed") from None
+    while True:
+        first = reader.line_num + 1
+        rows: list[list[str]] = []
+        try:
+            rows.extend(itertools.islice(reader, size))
+        except csv.Error:
+            raise _open_quote(_line_numbers(rows, first, delimiter)[-1]) from None
+        if not rows:
+            return
+        if reader.line_num + 1 - first == len(rows):
+            yield Block(np.arange(first, first + len(rows)), rows)
+        else:
+            yield Block(np.array(_line_numbers(rows, first, delimiter)[:-1]), rows)
 
 
-def _swallows_rows(cell: str, delimiter: str) -> bool:
-    return _dated_lines(cell.split("\n")[1:], delimiter) > 0
+def _line_numbers(rows: list[list[str]], first: int, delimiter: str) -> list[int]:
+    """A heading or a note may span lines. A stray quote that swallows rows of data may not."""
+    numbers = [first]
+    for row in rows:
+        further = [line for cell in row for line in cell.split("\n")[1:]]
+        if _dated_lines(further, delimiter):
+            raise _open_quote(numbers[-1])
+        numbers.append(numbers[-1] + 1 + len(further))
+    return numbers
 
 
-def _trim(cell: str) -> str:
-    # Spreadsheets protect text with a leading apostrophe or as ="text".
-    return cell.strip(" \t\n\xa0\u200b\u202f'\"=")
+def _open_quote(line: int) -> FormatError:
+    return FormatError(f"line {line}: a quotation mark is not closed")
+
+
+def trim(cell: str) -> str:
+    return cell.strip(_PADDING)
 
 
 def cell_text(value: object) -> str:
@@ -84,7 +150,7 @@ def cell_text(value: object) -> str:
             return ""
         case float():
             # Never three decimals, which could be taken for thousands.
-            return str(int(value)) if value.is_integer() else f"{value:.10f}"
+            return str(int(value)) if value.is_integer() else f"{value:.12f}"
         case datetime():
             return (value + timedelta(milliseconds=500)).isoformat(timespec="seconds")
         case timedelta():
@@ -93,52 +159,4 @@ def cell_text(value: object) -> str:
         case time():
             seconds = round(3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6)
             return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    return _trim(str(value))
-
-
-def _json_rows(text: bytes, limits: Limits) -> Iterator[Row]:
-    """Either a list of records, or lists of equal length beside an optional `unit`."""
-    document = _load_json(text, limits)
-    columns: dict[str, list[Any]] = {}
-    if isinstance(document, dict):
-        columns = {key: value for key, value in document.items() if isinstance(value, list)}
-    records = document if isinstance(document, list) else []
-    if len(columns) == 1:
-        records = columns.popitem()[1]
-    if records and all(isinstance(record, dict) for record in records):
-        keys = list(dict.fromkeys(key for record in records for key in record))
-        if len(keys) * len(records) > MAX_CELLS:
-            raise FormatError(f"over the limit of {MAX_CELLS:,} cells; use a shorter span")
-        columns = {key: [record.get(key) for record in records] for key in keys}
-    lengths = {len(column) for column in columns.values()}
-    if len(lengths) > 1:
-        raise FormatError("its JSON lists differ in length, so times and values cannot be paired")
-    if not lengths:
-        raise FormatError("this JSON holds neither a list of records nor lists of times and values")
-    if lengths == {0}:
-        raise NoDataError("its JSON lists are empty")
-    if max(lengths) > limits.rows:
-        raise limits.too_long()
-    if isinstance(document, dict):
-        columns |= {key: [document[key]] * max(lengths) for key in ("unit", "currency") if key in document}
-    yield 0, list(columns)
-    for number, values in enumerate(zip(*columns.values(), strict=True), 1):
-        yield number, [cell_text(value) for value in values]
-
-
-def _load_json(text: bytes, limits: Limits) -> Any:
-    if text.count(b",") + text.count(b'"') // 4 > 8 * limits.rows:
-        raise limits.too_long()
-    outside_strings = b"".join(text.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
-    others = bytes(set(range(256)) - set(b"[]{}"))
-    brackets = np.frombuffer(outside_strings.translate(None, others), np.uint8)[: 4 * limits.rows]
-    if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0) > MAX_DEPTH:
-        raise FormatError(f"nested deeper than the limit of {MAX_DEPTH} levels")
-    if len(brackets) == 4 * limits.rows:
-        raise limits.too_long()
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        raise FormatError(f"line {error.lineno}: not valid JSON ({error.msg})") from None
-    except ValueError:
-        raise FormatError("not valid JSON: a number is too long") from None
+    return trim(str(value))

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 
 from controller.tables.content import MIB, FormatError, Limits, quoted
-from controller.tables.sheets import HEAD_ROWS, MAX_CELLS, Sheet, cell_text
+from controller.tables.sheets import HEAD_ROWS, MAX_CELLS, Sheet, cell_text, in_blocks
 
 MAX_TEXT_MIB = 512
 
@@ -27,7 +27,7 @@ def from_workbook(parts: dict[str, bytes], limits: Limits) -> Iterator[Sheet]:
         for name in workbook.sheet_names:
             rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
             numbered = ((n, [cell_text(value) for value in row]) for n, row in enumerate(rows, 1))
-            yield Sheet(numbered, "row", name)
+            yield Sheet(in_blocks(numbered), "row", name)
     except CalamineError as error:
         raise FormatError(f"the workbook is damaged ({quoted(str(error))}); save it again") from None
 

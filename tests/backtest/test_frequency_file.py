@@ -63,6 +63,15 @@ def test_samples_within_a_second_are_averaged_across_the_autumn_change(save):
     )
 
 
+@pytest.mark.parametrize("glitch", ["leer,0.0", "{},0.0", "{},ERR", "{},50.0,50.0", "{},-1e99"])
+def test_a_loggers_glitch_is_skipped_and_named(glitch, save, caplog):
+    lines = table([50.01] * 9).splitlines()
+    lines.insert(5, glitch.format(iso(START_S + 3)))
+    recording = read_frequency(save("\n".join(lines)), MARKET, START_S, START_S + 9)
+    assert recording.window(START_S, 9).tolist() == pytest.approx([50.01] * 9)
+    assert "line 6: " in caplog.text
+
+
 def test_short_gaps_are_bridged_and_reported_once(save, caplog):
     file = save(table([49.9, "", 49.94, 49.97], seconds=[0, 1, 4, 7]))
     for _ in range(2):
@@ -97,7 +106,7 @@ def test_an_open_ended_run_stops_where_the_recording_does(save):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (table([50, 0, 50]), "line 3: 0 Hz is not a frequency"),
+        (table([50, 0, 50]), "line 3: 0 is not a frequency"),
         (table([-10, 4, 25], "time,value"), "deviation_mhz"),
         (table([50, "x", 50]), "line 3: 'x' is not a number"),
         (table(["50,50"] * 3, "time,a,b"), "which column"),

@@ -77,3 +77,12 @@ def test_init_never_overwrites(tmp_path):
         "truesoc: truesoc.toml exists and is left as it is; name another file\n",
     )
     assert (tmp_path / "truesoc.toml").read_text() == "# mine"
+
+
+def test_a_choice_may_be_written_in_any_case():
+    config = load_config(
+        None, {"preset": "PAPER", "margin.policy": "Fixed", "prices.source": "ENTSOE "}, environ={}
+    )
+    assert config == load_config(
+        None, {"preset": "paper", "margin.policy": "fixed", "prices.source": "entsoe"}, environ={}
+    )

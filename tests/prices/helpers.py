@@ -19,9 +19,10 @@ TOKEN = "0f1e2d3c-secret-4b5a"
 DE_LU = "10Y1001A1001A82H"
 
 
-def parse(content, fcr=None, preset="de", **keys):
+def parse(content, market=None, preset="de", **keys):
+    config = make_config(preset, **keys)
     return parse_prices(
-        content.encode() if isinstance(content, str) else content, make_config(preset, **keys), fcr
+        content.encode() if isinstance(content, str) else content, config, market, config.prices.column
     )
 
 
@@ -89,7 +90,7 @@ class Sites:
         self.lacking = set()
         self._loop = asyncio.new_event_loop()
         app = web.Application()
-        app.router.add_get("/{site}", self._handle)
+        app.router.add_get("/{site}{version:.*}", self._handle)
         self._runner = web.AppRunner(app, access_log=None, handler_cancellation=True)
         self._loop.run_until_complete(self._runner.setup())
         self._loop.run_until_complete(web.TCPSite(self._runner, "127.0.0.1", 0).start())
@@ -156,8 +157,12 @@ class Sites:
         )
 
     def _regelleistung(self, query):
-        day = date.fromisoformat(query["date"])
-        return web.Response(body=fcr_overview(day if self._days(day, day) else None))
+        assert (query["market"], query["exportFormat"]) == ("CAPACITY", "xlsx")
+        day = date.fromisoformat(query.get("deliveryDate") or query["date"])
+        overview = {"FCR": fcr_overview, "aFRR": afrr_overview}[
+            query.get("productType") or query["productTypes"]
+        ]
+        return web.Response(body=overview(day if self._days(day, day) else None))
 
 
 def fcr_overview(day):
@@ -172,6 +177,37 @@ def fcr_overview(day):
     ]
     blocks = [[day, day, 1, f"NEGPOS_{hour:02}_{hour + 4:02}", 1.5, 2.5, 60] for hour in range(0, 24, 4)]
     return xlsx([head, *blocks, [day, day, 2, "NEGPOS_00_04", 9, 9, 9]] if day else [head])
+
+
+def afrr_overview(day, reserve="aFRR", unit="(EUR/MW)/h"):
+    """Germany's prices are 10 and 14 up, and 5 and 6 down. Austria's are 100 more."""
+    names = [
+        f"{area}_{statistic}_CAPACITY_PRICE_[{unit}]"
+        for area in ("TOTAL", "GERMANY", "AUSTRIA")
+        for statistic in ("MIN", "AVERAGE", "MARGINAL")
+    ]
+    head = ["DATE_FROM", "DATE_TO", "TYPE_OF_RESERVES", "PRODUCT", *names, "GERMANY_ALLOCATED_VOLUME_[MW]"]
+    blocks = [
+        [
+            day,
+            day,
+            reserve,
+            f"{side}_{hour:02}_{hour + 4:02}",
+            1,
+            2,
+            3,
+            1,
+            mean,
+            top,
+            1,
+            mean + 100,
+            top + 100,
+            2000,
+        ]
+        for side, mean, top in (("POS", 10, 14), ("NEG", 5, 6))
+        for hour in range(0, 24, 4)
+    ]
+    return xlsx([head, *blocks] if day else [head])
 
 
 def hourly_csv(start, prices, heading="timestamp,price", step_s=3600):

@@ -77,3 +77,11 @@ def test_fetch_names_what_is_missing_and_never_writes_nothing(fetch, sites, tmp_
 def test_fetch_refuses_bad_input(options, message, fetch):
     with pytest.raises(InputError, match=message):
         fetch(*options)
+
+
+def test_fetch_afrr_writes_what_the_reader_reads(fetch, tmp_path):
+    fetch("--market", "afrr")
+    found = read_prices(tmp_path / "out.csv", make_config())
+    assert [series.prices.tolist() for series in found.published] == [
+        [price] * 12 for price in (10, 14, 5, 6)
+    ]

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.prices.markets import Market
 from controller.tables.content import FormatError
 from tests.prices.helpers import BERLIN, a44, fcr_overview, hourly_csv, parse, period, rows, time_series, xlsx
 from tests.support import at
@@ -57,7 +58,7 @@ SAME = {
 @pytest.mark.parametrize("name", SAME)
 def test_same_prices_however_saved(name):
     found = parse(SAME[name])
-    assert (rows(found.series), found.fcr, found.warnings) == (CLEAN, False, [])
+    assert (rows(found.series), found.market, found.warnings) == (CLEAN, Market.DAY_AHEAD, [])
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_same_prices_however_saved(name):
         (PLAIN.replace("price", "PriceDKK"), "not in euros"),
         (PLAIN.replace("price", "price per kWh"), "EUR/kWh or ct/kWh"),
         (PLAIN.replace("price", "price_ct"), "not a known unit"),
-        (PLAIN.replace("price", "Load (MW)"), "no column of day-ahead or FCR prices"),
+        (PLAIN.replace("price", "Load (MW)"), "no column of prices"),
         (PLAIN.replace("time", "end"), "ends of intervals"),
         ("t,a,b\n2024-06-14 12:00,1,2\n2024-06-14 13:00,3,4", "several columns"),
         ("t;p\n2024-06-14 12:00;1.234\n2024-06-14 13:00;80", "line 2: '1.234' could mean 1.234 or 1234"),
@@ -243,7 +244,7 @@ def test_a44_flaw_is_named(series, message):
 def test_fcr_overview_takes_the_country_and_the_first_tender(day, first_minutes, preset):
     found = parse(fcr_overview(datetime.fromisoformat(day).date()), preset=preset)
     assert [row[1:] for row in rows(found.series)] == [(first_minutes, 60)] + [(240, 60)] * 5
-    assert (found.fcr, found.zone, found.warnings) == (True, "DE-LU", [])
+    assert (found.market, found.zone, found.warnings) == (Market.FCR, "DE-LU", [])
 
 
 def test_the_last_fcr_block_knows_the_clock_change():
@@ -269,7 +270,10 @@ def test_fcr_per_hour_stays_per_hour(step_s):
 )
 def test_one_market_is_not_taken_for_the_other(heading, step_h, fcr, message):
     with pytest.raises(FormatError, match=message):
-        parse(hourly_csv("2024-06-13T22:00Z", range(6), heading, step_h * 3600), fcr)
+        parse(
+            hourly_csv("2024-06-13T22:00Z", range(6), heading, step_h * 3600),
+            Market.FCR if fcr else Market.DAY_AHEAD,
+        )
 
 
 @settings(max_examples=300)

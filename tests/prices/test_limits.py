@@ -6,8 +6,9 @@ import openpyxl
 import pytest
 
 from controller.errors import InputError
+from controller.prices.files.price_table import PRICE_LIMITS
 from controller.prices.files.read import read_prices
-from controller.tables.content import MIB, PRICE_LIMITS, FormatError
+from controller.tables.content import MIB, FormatError
 from tests.prices.helpers import a44, parse, period, time_series
 from tests.support import make_config
 

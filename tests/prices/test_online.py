@@ -1,5 +1,6 @@
 import asyncio
 import gzip
+import json
 import logging
 import time
 import traceback
@@ -10,16 +11,18 @@ import pytest
 from aiohttp import web
 
 from controller.errors import InputError, RunError
+from controller.prices.markets import Market
 from controller.prices.online import cache
+from controller.prices.online.apis import APIS
 from controller.prices.online.source import OnlinePrices, download
 from tests.prices.helpers import TOKEN, acknowledgement, price_at
-from tests.support import at, free_port
+from tests.support import at, free_port, make_config
 
 AUTUMN = at("2025-10-25T00:00+02:00"), at("2025-10-28T00:00+01:00")
 
 
 def get(config, span=AUTUMN):
-    return download(OnlinePrices(config.prices.source, config), *span)
+    return download(OnlinePrices(config.prices.source, config, Market.DAY_AHEAD), *span)[0]
 
 
 def assert_served(series, span=AUTUMN):
@@ -37,16 +40,57 @@ def test_prices_arrive_once_and_then_come_from_the_cache(source, sites, local_co
 
 
 def test_fcr_results(local_config):
-    series = download(OnlinePrices("regelleistung", local_config("entsoe")), *AUTUMN)
+    (series,) = download(OnlinePrices("regelleistung", local_config("entsoe"), Market.FCR), *AUTUMN)
     assert series.per_hour().prices.tolist() == [15] * 6 + [12] + [15] * 11
 
 
-@pytest.mark.parametrize("source", ["energy-charts", "entsoe", "regelleistung"])
-def test_no_data_is_no_error_and_is_not_cached(source, sites, local_config):
+def test_afrr_results_are_cached_beside_those_of_fcr(sites, local_config):
+    def fetch(market):
+        return download(OnlinePrices("regelleistung", local_config("entsoe"), market), *AUTUMN)
+
+    for _ in range(2):
+        assert [series.prices.tolist() for series in fetch(Market.AFRR)] == [
+            [price] * 18 for price in (10, 14, 5, 6)
+        ]
+        assert fetch(Market.FCR)[0].prices.tolist() == [60] * 18
+        assert len(sites.requests) == 6
+
+
+@pytest.mark.parametrize(
+    ("path", "keys"),
+    [("/api/v1/results", {"date", "productTypes"}), ("/api/v2/results", {"deliveryDate", "productType"})],
+)
+def test_the_path_chooses_the_version_of_the_api(path, keys, sites, local_config):
+    config = local_config("entsoe", prices__regelleistung_url=f"{sites.url}/regelleistung{path}")
+    assert len(download(OnlinePrices("regelleistung", config, Market.FCR), *AUTUMN)[0]) == 18
+    assert set(sites.requests[0]) == keys | {"market", "exportFormat"}
+
+
+@pytest.mark.parametrize("market", [Market.FCR, Market.AFRR])
+@pytest.mark.parametrize("body", [b"", b"[]", b"No data available", b"<html>Nothing yet</html>"])
+def test_an_empty_answer_for_one_day_leaves_the_others(market, body, sites, local_config):
+    sites.faults = [{"body": body}]
+    series = download(OnlinePrices("regelleistung", local_config("entsoe"), market), *AUTUMN)[0]
+    assert series.gaps(*AUTUMN) == [(at("2025-10-27T00:00+01:00"), AUTUMN[1])]
+
+
+async def test_a_cache_of_the_first_release_opens_under_the_new_default_address(tmp_path):
+    """The entry is as that release wrote it. Only the cache is asked, never the address."""
+    edges_s = range(at("2025-06-01T00:00+02:00"), at("2025-06-02T04:00+02:00"), 4 * 3600)
+    entry = {"version": 1, "intervals": [[start_s, start_s + 4 * 3600, 60.0] for start_s in edges_s[:-1]]}
+    (tmp_path / "price-cache").mkdir()
+    (tmp_path / "price-cache/regelleistung-ae2862509084-2025-06-01.json").write_text(json.dumps(entry))
+    online = OnlinePrices("regelleistung", make_config(state_dir=tmp_path), Market.FCR)
+    assert await online.missing(edges_s[0], edges_s[-1], edges_s[-1]) == []
+    assert online.published[0].prices.tolist() == [60] * 6
+
+
+@pytest.mark.parametrize(("source", "market"), APIS)
+def test_no_data_is_no_error_and_is_not_cached(source, market, sites, local_config):
     sites.published_until = date(2025, 1, 1)
-    assert len(download(OnlinePrices(source, local_config("entsoe")), *AUTUMN)) == 0
+    assert len(download(OnlinePrices(source, local_config("entsoe"), market), *AUTUMN)[0]) == 0
     sites.published_until = date(2026, 1, 1)
-    assert download(OnlinePrices(source, local_config("entsoe")), *AUTUMN).gaps(*AUTUMN) == []
+    assert download(OnlinePrices(source, local_config("entsoe"), market), *AUTUMN)[0].gaps(*AUTUMN) == []
 
 
 def test_passing_failures_are_retried_after_the_pause_asked_for(sites, local_config, monkeypatch):

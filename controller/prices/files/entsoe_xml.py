@@ -10,11 +10,11 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 
 from controller.market.series import PriceSeries
-from controller.prices.files.price_table import MAX_PRICE
+from controller.prices.files.price_table import MAX_PRICE, PRICE_LIMITS
 from controller.prices.zones import choose_zone, zone_named
-from controller.tables.content import MAX_DEPTH, PRICE_LIMITS, FormatError, NoDataError, quoted
-from controller.tables.instants import Notes
-from controller.tables.stamps import parse_stamp
+from controller.tables.content import MAX_DEPTH, FormatError, NoDataError, quoted
+from controller.tables.times.instants import Notes
+from controller.tables.times.stamps import parse_stamp
 from controller.times import HOUR_S, iso
 
 QUARTER_HOURS_SINCE_S = datetime.fromisoformat("2025-10-01T00:00+02:00").timestamp()

@@ -8,9 +8,10 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.market.series import PriceSeries
+from controller.prices.days import BERLIN
 from controller.tables.content import FormatError
-from controller.tables.days import BERLIN
-from controller.tables.instants import Ints, Mask, Notes
+from controller.tables.times.instants import Notes
+from controller.tables.times.stamps import Ints, Mask
 from controller.times import HOUR_S, iso
 
 GRAIN_S = 300
@@ -75,7 +76,7 @@ def with_market_units(rows: Rows, notes: Notes) -> Rows:
 
 
 def with_blocks(rows: Rows, block_hours: int, timezone: tzinfo, notes: Notes) -> Rows:
-    """Give ends to FCR blocks. One that holds a clock change is an hour shorter or longer."""
+    """Give ends to the blocks of a reserve. One that holds a clock change is an hour shorter or longer."""
     if rows.ends_s is not None:
         return replace(rows, ends_s=_checked_ends(rows, rows.ends_s, notes))
 

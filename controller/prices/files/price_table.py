@@ -1,145 +1,149 @@
-"""Prices from a table: which column, which rows, which unit."""
+"""Prices from a table: which rows count, and what unit their numbers have."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import tzinfo
 
 import numpy as np
 
+from controller.arrays import Floats
+from controller.prices.days import BERLIN
 from controller.prices.files.intervals import Rows
-from controller.prices.files.units import Unit, other_currency, unit_in
-from controller.prices.zones import choose_zone, zone_in, zone_named
-from controller.tables.content import FormatError, NoDataError, quoted
-from controller.tables.instants import TimeColumn
-from controller.tables.numbers import NumberColumn
-from controller.tables.sheets import Row
+from controller.prices.files.units import Unit, names_a_currency, unit_in
+from controller.prices.zones import choose_zone, is_zone, zone_named
+from controller.tables.content import FormatError, Limits, NoDataError, quoted
+from controller.tables.head import words
+from controller.tables.numbers import MISSING, NumberColumn, with_unit
+from controller.tables.sheets import Block
 from controller.tables.table import Table
-from controller.times import DAY_S
+from controller.tables.times.instants import DAY_FIRST
 
+PRICE_LIMITS = Limits(size_mib=64, rows=400_000)
 MAX_PRICE = 100_000
 _LIKELY_PRICE = 10_000
-_PRICE = r"price|preis|prix|prijs|pris|precio|day.?ahead|auction|auktion|spot|\beur|€|/ ?[mk]wh"
-_NOT_OURS = r"intraday|anrainer|neighbour|emission|allowance|volume|imbalance|\bgas\b"
-_NOT_A_PRICE = r"\b([mkg]wh?|m?hz|frequen\w+|load|power|hour|stunde|minutes)\b"
-_ZONE = r"^((price |bidding |market )?(area|zone)|bzn|gebotszone|country|map ?code)$"
+_ZONE = (
+    r"^((price|bidding|market|delivery) ?)?(area|zone|region)( ?(code|name|id))?$|"
+    r"^(bzn|gebotszone|country|map ?code)$"
+)
 _SEQUENCE = r"^(sequence|tender number)$"
-_UNIT = r"^(units?|einheit|currency|währung)$"
+_UNIT = r"^((price|preis|value) ?)?(units?|einheit|unit[éàa]|unidad|eenheid|enhe[dt]|uom|currency|währung)$"
 _MINUTES = r"^minutes$"
+_CENTRAL_EUROPEAN = r"aufl.{1,2}sung|resolutions|settlementcapacity|type of reserves|\bomie\b"
+"""SMARD, regelleistung.net and OMIE keep this time, whatever the market's calendar is."""
 
 
 @dataclass(frozen=True)
 class PriceRows:
     rows: Rows
     unit: Unit | None
-    zone: str | None
+    """As the table states it. The rows are in EUR/MWh or EUR/MW."""
 
 
-def read_table(table: Table, wanted_zone: str | None, default_timezone: tzinfo) -> PriceRows:
-    column, zone = _price_column(table, wanted_zone)
-    rows = list(table.rows())
-    for zone_column in table.matching(_ZONE)[:1]:
-        if present := {zone_named(cells[zone_column]) for _, cells in rows} - {""}:
-            zone = choose_zone(present, wanted_zone)
-            rows = [row for row in rows if zone_named(row[1][zone_column]) in (zone, "")]
-    for sequence_column in table.matching(_SEQUENCE):
-        rows = [row for row in rows if _is_main_auction(table, row, sequence_column)]
-    if not rows:
-        raise NoDataError("it has no rows of the main auction (day-ahead sequence 1, or FCR tender 1)")
+class PriceTable:
+    """A table's rows for one zone and the main auction."""
 
-    timezone = table.timezone(default_timezone)
-    unit = _unit(table, column, rows)
-    found = _read_rows(table, column, rows, timezone, unit)
-    found = replace(found, values=np.round(found.values * (unit.factor if unit else 1), 8))
-    absurd = np.flatnonzero(np.abs(found.values) > MAX_PRICE)
-    if len(absurd):
-        raise FormatError(
-            f"{table.notes.at(found.lines[absurd[0]])}: a price of {found.values[absurd[0]]:g} EUR is beyond "
-            f"the limit of {MAX_PRICE:,}; check the value and the unit"
-        )
-    return PriceRows(found, unit, zone)
+    def __init__(self, table: Table, wanted_zone: str | None, default_timezone: tzinfo) -> None:
+        self.table, head = table, table.head
+        numeric = table.numeric_columns()
+        self.texts = {
+            n: cells
+            for n in table.value_columns
+            if n not in numeric
+            and (cells := {cell for cell in head.sample(n) if cell.lower() not in MISSING})
+        }
+        """The columns of text, each with the cells that it has near the top."""
+        zones = [n for n in head.matching(_ZONE) if n in table.value_columns]
+        zones = [n for n, cells in self.texts.items() if all(map(is_zone, cells))] + zones
+        self._units = [n for n in head.matching(_UNIT) if n in table.value_columns]
+        self._minutes = head.matching(_MINUTES)
+        about = {*zones, *self._units, *self._minutes, *head.matching(_SEQUENCE)}
+        self.candidates = [n for n in table.value_columns if n not in about]
+        self.candidates = [n for n in self.candidates if n not in self.texts] or self.candidates
 
+        self.body, self.zone = table.body(), None
+        for column in zones[:1]:
+            found = [zone_named(cell) for cell in self.body.column(column)]
+            if present := set(found) - {""}:
+                self.zone = choose_zone(present, wanted_zone)
+                self.body = self.body[np.isin(found, [self.zone, ""])]
+        for column in head.matching(_SEQUENCE):
+            self.body = self.body[np.array(self._in_main_auction(column), bool)]
+        if not len(self.body):
+            raise NoDataError("it has no rows of the main auction (day-ahead sequence 1, or FCR tender 1)")
 
-def _price_column(table: Table, wanted_zone: str | None) -> tuple[int, str | None]:
-    headings = table.headings
-    others = table.matching("|".join([_NOT_OURS, _ZONE, _SEQUENCE, _UNIT, _MINUTES]))
-    columns = [n for n in table.matching(_PRICE) if n in table.value_columns and n not in others]
-    if not columns:
-        others += table.matching(_NOT_A_PRICE)
-        columns = [n for n in table.numeric_columns() or table.value_columns if n not in others]
-    if not columns:
-        raise FormatError("it has no column of day-ahead or FCR prices; add one, or head it `price`")
+        signature = words(" ".join([*head.headings, head.title]))
+        self._timezone = BERLIN if re.search(_CENTRAL_EUROPEAN, signature) else default_timezone
+        if table.timeline.date in head.matching(r"^mtu\b") or "omie" in signature:
+            table.timeline.usual_order = DAY_FIRST
 
-    columns = [n for n in columns if not other_currency(headings[n])] or columns
-    zones = {n: zone_in(headings[n]) for n in columns}
-    present = {zone for zone in zones.values() if zone}
-    if not present:  # ENTSO-E's old site names the zone in a heading of its own.
-        present = {zone_named(heading) for heading in headings if heading.startswith("BZN|")}
-    zone = choose_zone(present, wanted_zone) if present else None
-    columns = [n for n in columns if zones[n] == zone] or columns
-    for preferred in (table.matching(r"day.?ahead"), table.numeric_columns()):
-        columns = [n for n in columns if n in preferred] or columns
-    if len(columns) > 1:
-        listed = ", ".join(quoted(headings[n]) if headings[n] else f"column {n + 1}" for n in columns[:8])
-        raise FormatError(
-            f"several columns could be the price ({listed}); keep one, or head only one `price`"
-        )
-    return columns[0], zone
+    def _in_main_auction(self, column: int) -> list[bool]:
+        main = []
+        for line, cell in zip(self.body.lines, self.body.column(column), strict=True):
+            match = re.fullmatch(r"(?:without|sequence|\s)*(\d*)(?:[.,]0*)?", cell.lower())
+            if match is None:
+                raise FormatError(
+                    f"{self.table.notes.at(line)}: {quoted(cell)} is not an auction's number, such as 1"
+                )
+            main.append(match[1] in ("", "1"))
+        return main
 
+    def read(self, column: int, body: Block | None = None) -> PriceRows:
+        """`body` is a part of the rows."""
+        table, body = self.table, self.body if body is None else body
+        values, unit = self._values(column, body)
+        if np.isnan(values).all():
+            raise NoDataError(
+                f"the column {quoted(table.head.headings[column] or str(column + 1))} holds no price"
+            )
+        for row in np.flatnonzero(np.abs(values) > MAX_PRICE)[:1]:
+            raise FormatError(
+                f"{table.notes.at(body.lines[row])}: a price of {values[row]:g} EUR is beyond "
+                f"the limit of {MAX_PRICE:,}; check the value and the unit"
+            )
+        times = table.timeline.intervals(body, ~np.isnan(values), self._timezone)
+        ends_s = times.ends_s
+        for minutes in self._minutes[:1]:
+            ends_s = times.starts_s + 60 * np.array(
+                list(map(self._length, body.lines, body.column(minutes))), np.int64
+            )
+        return PriceRows(Rows(body.lines, times.starts_s, values, ends_s)[times.exist], unit)
 
-def _is_main_auction(table: Table, row: Row, column: int) -> bool:
-    line, cells = row
-    match = re.fullmatch(r"(?:without|sequence|\s)*(\d*)(?:[.,]0*)?", cells[column].lower())
-    if match is None:
-        raise FormatError(
-            f"{table.notes.at(line)}: {quoted(cells[column])} is not an auction's number, such as 1"
-        )
-    return match[1] in ("", "1")
+    def _values(self, column: int, body: Block) -> tuple[Floats, Unit | None]:
+        """A unit may stand in the cell, in columns of its own, in the heading or in the title."""
+        table, heading = self.table, self.table.head.headings[column]
+        split = (with_unit(cell) for cell in body.column(column))
+        cells = [
+            (text, unit) if "/" in unit or "wh" in unit.lower() else (text + unit, "") for text, unit in split
+        ]
+        priced = [
+            n for n, texts in self.texts.items() if any("/" in t and names_a_currency(t) for t in texts)
+        ]
+        own = [n for n in table.value_columns if words(table.head.headings[n]) == f"{words(heading)} unit"]
+        beside = [body.column(n) for n in own or sorted({*self._units, *priced})]
+        stated = [" ".join(texts).strip() for texts in zip([unit for _, unit in cells], *beside, strict=True)]
+        in_heading = unit_in(heading) if not any(stated) or names_a_currency(heading) else None
+        units = {
+            text: unit_in(text) or in_heading or unit_in(heading) or self._title_unit()
+            for text in set(stated)
+        }
+        found = {unit for unit in (*units.values(), in_heading) if unit}
+        if len(found) > 1 and (in_heading or any(unit.per_mw for unit in found)):
+            raise FormatError(f"it mixes {' and '.join(sorted(unit.value for unit in found))}; use one unit")
+        usual = max(found, key=lambda unit: unit.factor, default=None)
 
+        prices = NumberColumn(table.notes.row_word, table.usual_mark)
+        for line, (text, _) in zip(body.lines.tolist(), cells, strict=True):
+            prices.add(line, text)
+        factors = {text: known.factor if (known := unit or usual) else 1 for text, unit in units.items()}
+        values = prices.values(_LIKELY_PRICE / min(factors.values())) * [factors[text] for text in stated]
+        return np.round(values, 8), usual
 
-def _unit(table: Table, column: int, rows: list[Row]) -> Unit | None:
-    stated = {unit_in(table.headings[column])}
-    for unit_column in table.matching(_UNIT):
-        stated |= {unit_in(text) for text in {cells[unit_column] for _, cells in rows}}
-    units = {unit for unit in stated if unit}
-    if len(units) > 1:
-        raise FormatError(f"it mixes {' and '.join(sorted(unit.value for unit in units))}; use one unit")
-    if units:
-        return units.pop()
-    in_title = re.search(r"\S{1,20} ?(/|per |pro ) ?[mk]w\S*", table.title, re.IGNORECASE)
-    return unit_in(in_title[0]) if in_title else None
+    def _title_unit(self) -> Unit | None:
+        stated = re.search(r"\S{1,20} ?(/|per |pro ) ?[mk]w\S*", self.table.head.title, re.IGNORECASE)
+        return unit_in(stated[0]) if stated else None
 
-
-def _read_rows(table: Table, column: int, rows: list[Row], timezone: tzinfo, unit: Unit | None) -> Rows:
-    starts = TimeColumn(table.notes, timezone, 0 if table.day_first else None)
-    ends = TimeColumn(table.notes, timezone)
-    prices = NumberColumn(table.notes.row_word, table.sheet.dot_is_decimal)
-    suffix = re.compile(r"\s?/\s?mwh$" if unit in (None, Unit.EUR_MWH) else "$", re.IGNORECASE)
-    for line, cells in rows:
-        start, end = table.times(cells)
-        starts.add(line, start)
-        prices.add(line, suffix.sub("", cells[column]))
-        if table.has_ends:
-            ends.add(line, end)
-    values = prices.values(_LIKELY_PRICE)
-    if np.isnan(values).all():
-        raise NoDataError(f"the column {quoted(table.headings[column] or str(column + 1))} holds no price")
-    starts_s, exists = starts.starts_s(~np.isnan(values))
-
-    ends_s = None
-    if table.has_ends:
-        ends.order = starts.order
-        ends_s = ends.ends_s()
-        # An end of 00:00 beside the start's date is the next midnight.
-        ends_s[(ends_s - starts_s <= -DAY_S // 2) & (ends_s - starts_s > -DAY_S)] += DAY_S
-    for minutes_column in table.matching(_MINUTES)[:1]:
-        ends_s = starts_s + 60 * np.array(
-            [_minutes(table, line, cells[minutes_column]) for line, cells in rows], np.int64
-        )
-    return Rows(starts.lines, starts_s, values, ends_s)[exists]
-
-
-def _minutes(table: Table, line: int, text: str) -> int:
-    whole = re.fullmatch(r"(\d{1,4})([.,]0+)?", text)
-    if whole is None:
-        raise FormatError(f"{table.notes.at(line)}: {quoted(text)} is not a length in whole minutes")
-    return int(whole[1])
+    def _length(self, line: int, text: str) -> int:
+        whole = re.fullmatch(r"(\d{1,4})([.,]0+)?", text)
+        if whole is None:
+            raise FormatError(f"{self.table.notes.at(line)}: {quoted(text)} is not a length in whole minutes")
+        return int(whole[1])

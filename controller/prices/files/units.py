@@ -4,7 +4,7 @@ import re
 from enum import Enum
 
 from controller.tables.content import FormatError, quoted
-from controller.tables.table import words
+from controller.tables.head import words
 
 _OTHER_CURRENCY = r"\b(usd|gbp|chf|dkk|sek|nok|pln|czk|huf|ron|bgn|uah|kr|øre|öre|rp)\b|[$£]|\bp/kwh"
 
@@ -17,12 +17,18 @@ class Unit(Enum):
     EUR_MW_HOUR = "EUR/MW/h"
 
     @property
-    def is_fcr(self) -> bool:
+    def per_mw(self) -> bool:
         return self in (Unit.EUR_MW_BLOCK, Unit.EUR_MW_HOUR)
 
     @property
     def factor(self) -> float:
         return {Unit.EUR_KWH: 1000, Unit.CENT_KWH: 10}.get(self, 1)
+
+
+def names_a_currency(text: str) -> bool:
+    return bool(
+        re.search(r"\beur|[€¢]|\b(c|ct|cts|cents?)\b ?(/|per |pro )? ?[mk]wh", words(text))
+    ) or other_currency(text)
 
 
 def other_currency(text: str) -> bool:

@@ -4,18 +4,20 @@ import asyncio
 import logging
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 from controller.config import Config, with_overrides
+from controller.config.prices import REGELLEISTUNG_V1, REGELLEISTUNG_V2
 from controller.errors import InputError
-from controller.market.series import PriceSeries
+from controller.prices.days import BERLIN, local_s
 from controller.prices.files.entsoe_xml import RejectedError
 from controller.prices.files.read import parse_prices
+from controller.prices.markets import Market, Published
 from controller.prices.online.http import FetchError, Http, RefusedError
-from controller.prices.zones import DEFAULT_ZONE, EIC, FCR_ZONES, zone_named
+from controller.prices.zones import AFRR_ZONES, DEFAULT_ZONE, EIC, FCR_ZONES, zone_named
 from controller.tables.content import ZIP_MAGIC, FormatError, NoDataError, naming
-from controller.tables.days import BERLIN, local_s
 from drivers.credentials import credential
 
 log = logging.getLogger(__name__)
@@ -26,12 +28,14 @@ class Api(ABC):
 
     name: str
     days_per_request: int
-    fcr = False
+    market = Market.DAY_AHEAD
     refusal_mend = "check prices.zone"
 
     def __init__(self, config: Config, url: str) -> None:
         self.zone = zone_named(config.prices.zone or DEFAULT_ZONE)
         self.http = Http(url, config.prices.timeout_seconds)
+        self.publisher = url
+        """What the cache knows this server by."""
         self._config = with_overrides(config, {"prices.zone": self.zone})
 
     @property
@@ -41,33 +45,39 @@ class Api(ABC):
     @abstractmethod
     async def _get(self, first: date, last: date) -> tuple[int, bytes]: ...
 
-    async def fetch(self, first: date, last: date) -> PriceSeries:
+    async def fetch(self, first: date, last: date) -> Published:
         """Prices as published, both days included. Empty if there are none yet."""
         status, body = await self._get(first, last)
         if status in (204, 404):
-            return PriceSeries.of()
+            return self.market.nothing
         if status in (401, 403, 422):
             raise RefusedError(
                 f"{self.http.host} refused the request with HTTP {status}; {self.refusal_mend}"
             )
         try:
-            found = await asyncio.to_thread(parse_prices, body, self._config, self.fcr)
+            found = await asyncio.to_thread(parse_prices, body, self._config, self.market)
         except RejectedError as error:
             if re.search("authenticat|unauthori|token", str(error), re.IGNORECASE):
                 raise RefusedError(f"{error}; {self.refusal_mend}") from None
             raise FetchError(str(error)) from None
         except FormatError as error:
-            # A line of plain text, such as a proxy's, is not a service's way to say "not yet".
-            is_document = body.lstrip(b"\xef\xbb\xbf \r\n").startswith((b"{", b"<", ZIP_MAGIC))
-            if isinstance(error, NoDataError) and is_document and status in (200, 400):
-                return PriceSeries.of()
+            if self._means_not_yet(status, body, error):
+                return self.market.nothing
             if status == 200:
                 raise FetchError(f"the reply of {self.http.host} is unusable: {error}") from None
         if status != 200:
             raise FetchError(f"{self.http.host} answered HTTP {status}; check {self.url_key}")
         for warning in found.warnings:
             log.warning("%s: %s", self.name, warning)
-        return found.series
+        return found.published
+
+    def _means_not_yet(self, status: int, body: bytes, error: FormatError) -> bool:
+        # A line of plain text, such as a proxy's, is not a service's way to say so.
+        text = body.lstrip(b"\xef\xbb\xbf \r\n")
+        is_document = text.startswith((b"{", b"[", b"<", ZIP_MAGIC))
+        return isinstance(error, NoDataError) and (
+            (is_document and status in (200, 400)) or (not text and status == 200)
+        )
 
 
 class EnergyCharts(Api):
@@ -122,26 +132,46 @@ class Entsoe(Api):
 class Regelleistung(Api):
     name = "regelleistung"
     days_per_request = 1
-    fcr = True
+    market = Market.FCR
+    zones: tuple[str, ...] = FCR_ZONES
     refusal_mend = "check prices.regelleistung_url"
 
     def __init__(self, config: Config) -> None:
         super().__init__(config, config.prices.regelleistung_url)
-        if self.zone not in FCR_ZONES:
+        if self.publisher == REGELLEISTUNG_V2:  # Both versions give the same results, so they share a cache.
+            self.publisher = REGELLEISTUNG_V1
+        if self.zone not in self.zones:
             raise InputError(
-                f"regelleistung.net has no FCR prices for {self.zone}; "
-                "set prices.fcr_source to file or constant"
+                f"regelleistung.net has no {self.market.value} prices for {self.zone}; "
+                f"set prices.{self.market.value.lower()}_source to another source"
             )
 
     async def _get(self, first: date, last: date) -> tuple[int, bytes]:
-        query = {"date": str(first), "exportFormat": "xlsx", "market": "CAPACITY", "productTypes": "FCR"}
-        return await self.http.get(query)
+        versions = {
+            "/v1/": {"date": str(first), "productTypes": self.market.value},
+            "/v2/": {"deliveryDate": str(first), "productType": self.market.value},
+        }
+        # A mirror whose path shows no version is asked in the words of both.
+        queries = [
+            query for version, query in versions.items() if version in self.http.url
+        ] or versions.values()
+        asked = {key: value for query in queries for key, value in query.items()}
+        return await self.http.get(asked | {"market": "CAPACITY", "exportFormat": "xlsx"})
+
+    def _means_not_yet(self, status: int, body: bytes, error: FormatError) -> bool:
+        """Before the results are out, it answers 200 with something that is no workbook."""
+        return (status == 200 and not body.startswith(ZIP_MAGIC)) or super()._means_not_yet(
+            status, body, error
+        )
 
 
-APIS: dict[str, type[EnergyCharts | Entsoe | Regelleistung]] = {
-    "energy-charts": EnergyCharts,
-    "entsoe": Entsoe,
-    "regelleistung": Regelleistung,
+class RegelleistungAfrr(Regelleistung):
+    market = Market.AFRR
+    zones = AFRR_ZONES
+
+
+APIS: dict[tuple[str, Market], Callable[[Config], Api]] = {
+    (api.name, api.market): api for api in (EnergyCharts, Entsoe, Regelleistung, RegelleistungAfrr)
 }
 
 

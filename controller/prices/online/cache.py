@@ -11,7 +11,7 @@ from pydantic import BaseModel, FiniteFloat
 
 from controller.atomic import write_atomically
 from controller.market.series import PriceSeries
-from controller.tables.days import BERLIN, local_s
+from controller.prices.days import BERLIN, local_s
 
 log = logging.getLogger(__name__)
 

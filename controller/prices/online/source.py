@@ -10,10 +10,11 @@ import numpy as np
 from controller.config import Config
 from controller.errors import InputError, RunError
 from controller.market.series import PriceSeries
+from controller.prices.days import BERLIN, days_between, local_s
+from controller.prices.markets import Market, Published, between, updated
 from controller.prices.online.apis import APIS
 from controller.prices.online.cache import DayCache, is_whole_day
 from controller.prices.online.http import FetchError, RefusedError
-from controller.tables.days import BERLIN, days_between, local_s
 
 log = logging.getLogger(__name__)
 
@@ -23,26 +24,32 @@ LONGEST_PAUSE_S = 120
 
 
 class OnlinePrices:
-    def __init__(self, name: str, config: Config) -> None:
-        self.api = APIS[name](config)
-        self._gate = (config.market.fcr if self.api.fcr else config.market.day_ahead).gate
-        self._cache = DayCache(config.state_dir, name, self.api.zone, self.api.http.url)
-        self._days: dict[date, PriceSeries] = {}
+    def __init__(self, name: str, config: Config, market: Market) -> None:
+        self.api = APIS[name, market](config)
+        rules = config.market
+        gates = {
+            Market.DAY_AHEAD: rules.day_ahead.gate,
+            Market.FCR: rules.fcr.gate,
+            Market.AFRR: rules.afrr.gate,
+        }
+        self._gate = gates[market]
+        names = [f"{name}-afrr-{column}" for column in market.columns] if market is Market.AFRR else [name]
+        self._caches = [DayCache(config.state_dir, name, self.api.zone, self.api.publisher) for name in names]
+        self._days: dict[date, Published] = {}
 
     @property
-    def series(self) -> PriceSeries:
-        """All that is held, as published."""
-        parts = [PriceSeries.of(), *(self._days[day] for day in sorted(self._days))]
-        columns = zip(*((part.starts_s, part.ends_s, part.prices) for part in parts), strict=True)
-        return PriceSeries.of(*map(np.concatenate, columns))
+    def published(self) -> Published:
+        """All that is held."""
+        days = [self.api.market.nothing, *(self._days[day] for day in sorted(self._days))]
+        return tuple(map(_joined, zip(*days, strict=True)))
 
     async def missing(self, start_s: float, end_s: float, now_s: float) -> list[date]:
         """Move to a span, and list its days that are past their gate but neither held nor cached."""
         days = days_between(start_s, end_s, BERLIN)
         self._days = {day: self._days[day] for day in days if day in self._days}
         due = [day for day in days if self._gate_s(day) <= now_s]
-        self._days |= await asyncio.to_thread(self._cache.load, [day for day in due if day not in self._days])
-        return [day for day in due if not is_whole_day(self._days.get(day, PriceSeries.of()), day)]
+        self._days |= await asyncio.to_thread(self._load, [day for day in due if day not in self._days])
+        return [day for day in due if not self._is_whole(day)]
 
     def batches(self, days: list[date]) -> list[list[date]]:
         """The days in groups that one request covers. The newest matter most, so they come first."""
@@ -54,21 +61,35 @@ class OnlinePrices:
         return batches
 
     async def fetch(self, batch: list[date]) -> None:
-        series = await self.api.fetch(min(batch), max(batch))
-        whole = {}
+        published = await self.api.fetch(min(batch), max(batch))
         for day in batch:
-            part = series.between(local_s(day, 0, BERLIN), local_s(day, 24, BERLIN))
-            self._days[day] = self._days.get(day, PriceSeries.of()).updated(part)
-            if is_whole_day(self._days[day], day):
-                whole[day] = self._days[day]
-        if whole:
-            await asyncio.to_thread(self._cache.store, whole)
+            part = between(published, local_s(day, 0, BERLIN), local_s(day, 24, BERLIN))
+            self._days[day] = updated(self._days.get(day, self.api.market.nothing), part)
+        if whole := [day for day in batch if self._is_whole(day)]:
+            for index, cache in enumerate(self._caches):
+                await asyncio.to_thread(cache.store, {day: self._days[day][index] for day in whole})
+
+    def _load(self, days: list[date]) -> dict[date, Published]:
+        cached = [cache.load(days) for cache in self._caches]
+        return {
+            day: tuple(series[day] for series in cached)
+            for day in days
+            if all(day in series for series in cached)
+        }
+
+    def _is_whole(self, day: date) -> bool:
+        return day in self._days and all(is_whole_day(series, day) for series in self._days[day])
 
     def _gate_s(self, day: date) -> float:
         return datetime.combine(day - timedelta(days=1), self._gate, BERLIN).timestamp()
 
 
-def download(online: OnlinePrices, start_s: float, end_s: float) -> PriceSeries:
+def _joined(parts: tuple[PriceSeries, ...]) -> PriceSeries:
+    columns = zip(*((part.starts_s, part.ends_s, part.prices) for part in parts), strict=True)
+    return PriceSeries.of(*map(np.concatenate, columns))
+
+
+def download(online: OnlinePrices, start_s: float, end_s: float) -> Published:
     """For a command, which can wait: what exists of a span, as published."""
 
     async def run() -> None:
@@ -85,7 +106,7 @@ def download(online: OnlinePrices, start_s: float, end_s: float) -> PriceSeries:
     except FetchError as error:
         mend = "; try again later, the days fetched so far are cached" if error.passing else ""
         raise RunError(f"{online.api.name}: {error}{mend}") from None
-    return online.series.between(start_s, end_s)
+    return between(online.published, start_s, end_s)
 
 
 async def _fetch_patiently(online: OnlinePrices, batch: list[date]) -> None:
