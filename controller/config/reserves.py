@@ -46,6 +46,8 @@ class Reserve:
     step_mw: float
     max_mw: float
     """The largest bid that the rating and the prequalification allow."""
+    power_ratio: float
+    """The available power has to be this many times the reserve."""
     response_s: float
     """A full activation must be delivered within this time."""
     sustain_h: float
@@ -59,6 +61,8 @@ class Reserve:
     reserve now, and for that of `Site.swing_steps` ago."""
     mean_activation: float
     """The share of the reserve that is expected to flow."""
+    discharge_share: float
+    """The share that is expected to be discharged, by activation or by the restoration after it."""
     activation_loss_per_mw: float
     """The SOC that a step of activation loses for good, as the battery charges and discharges in turn."""
     restoration_share: float
@@ -85,9 +89,10 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
         name: str,
         rules: FcrRules | AfrrRules,
         *,
-        max_mw: float,
+        power_ratio: float,
         room_mwh: float,
         cycled_h: float,
+        discharge_share: float,
         power_share: float,
     ) -> Reserve:
         up, down = product is not Product.AFRR_DOWN, product is not Product.AFRR_UP
@@ -101,13 +106,17 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
             pay_as_bid=product in AFRR,
             min_mw=rules.min_mw,
             step_mw=rules.step_mw,
-            max_mw=min(max_mw, math.inf if rules.prequalified_mw is None else rules.prequalified_mw),
+            power_ratio=power_ratio,
+            max_mw=min(
+                rated_mw / power_ratio, math.inf if rules.prequalified_mw is None else rules.prequalified_mw
+            ),
             response_s=rules.response_seconds,
             sustain_h=sustain_h,
             supply_per_mw=-config.battery.soc_change(0, sustain_h) * up,
             absorb_per_mw=config.battery.soc_change(sustain_h, 0) * down,
             swing_per_mw=room_mwh / config.battery.energy_mwh / 2,
             mean_activation=rules.mean_activation,
+            discharge_share=discharge_share,
             activation_loss_per_mw=-config.battery.soc_change(cycled_h, cycled_h),
             restoration_share=power_share if market.intraday.enabled else 0.0,
         )
@@ -117,9 +126,10 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
             Product.FCR,
             "FCR",
             fcr,
-            max_mw=rated_mw / fcr.power_ratio,
+            power_ratio=fcr.power_ratio,
             room_mwh=swings.room_mwh_per_mw if swings else 0.0,
             cycled_h=fcr.mean_activation / 2 * market.step_h if swings else 0.0,
+            discharge_share=fcr.mean_activation / 2 * fcr.activation,
             power_share=market.intraday.power_share,
         ),
         *(
@@ -128,9 +138,10 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
                 product,
                 name,
                 afrr,
-                max_mw=rated_mw,
+                power_ratio=1.0,
                 room_mwh=afrr.room_mwh_per_mw,
                 cycled_h=0.0,
+                discharge_share=afrr.mean_activation,
                 power_share=afrr.power_share,
             )
             for product, name in zip(AFRR, ("aFRR up", "aFRR down"), strict=True)

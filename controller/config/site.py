@@ -11,6 +11,7 @@ from controller.arrays import Floats
 from controller.config import Config
 from controller.config.battery import BatteryConfig
 from controller.config.reserves import Amount, Product, Reserve, Stack, reserve_table
+from controller.times import DAY_S
 
 SWING_HOURS = 1.0
 """Restoration needs about this long to undo what activation did."""
@@ -67,8 +68,29 @@ class Site:
         )
 
     @property
+    def trades(self) -> bool:
+        """Whether we trade energy day-ahead. If not, restoration alone moves it."""
+        return self.config.market.bidding and self.config.market.day_ahead.enabled
+
+    @property
+    def travel_steps(self) -> int:
+        """The steps that it takes from the middle to an end."""
+        power_mw = min(self.battery.power_mw, self.import_mw, self.export_mw)
+        steps = 0.5 / self.battery.soc_change(power_mw * self.step_h, 0)
+        return min(max(1, math.ceil(steps - 0.02)), self.steps)
+
+    @property
+    def cycle_steps(self) -> int:
+        """The rolling period of the cycle budget."""
+        return self.battery.cycle_days * DAY_S // self.step_s
+
+    @property
     def middle_soc(self) -> float:
         return (self.battery.soc_min + self.battery.soc_max) / 2
+
+    def most_mw(self, reserve: Reserve, available_mw: Floats) -> Floats:
+        """The most that may be sold of a reserve while only so much of the rated power is available."""
+        return np.minimum(reserve.max_mw, available_mw / reserve.power_ratio)
 
     def stack(self, sold_mw: Mapping[Product, Amount]) -> Stack[Amount]:
         """What these reserves need together, at one instant or in each step of a schedule."""
@@ -94,8 +116,7 @@ class Site:
     ) -> tuple[Floats, Floats]:
         """The lowest and highest SOC to steer for, at each point of a schedule.
 
-        Each direction that is sold keeps its energy, its margin and its room for activation free. Both steps
-        that meet at a point have a say.
+        Each direction that is sold keeps its energy, its margin and its room for activation free.
         """
         stack, (below, above) = self.stack(sold_mw), self.swings(sold_mw)
         lowest = (
@@ -104,10 +125,7 @@ class Site:
         highest = (
             self.battery.soc_max - stack.absorb_soc - np.where(stack.down_mw > 0, charge_margin + above, 0)
         )
-        return (
-            np.maximum(np.append(lowest, -np.inf), np.append(-np.inf, lowest)),
-            np.minimum(np.append(highest, np.inf), np.append(np.inf, highest)),
-        )
+        return at_points(lowest, highest)
 
     def swings(self, sold_mw: Mapping[Product, Floats]) -> tuple[Floats, Floats]:
         """The SOC kept free for activation below and above, in each step of a schedule."""
@@ -127,10 +145,7 @@ class Site:
         """
         lowest = self.battery.soc_min + self.supply_per_mw * fcr_mw + below
         highest = self.battery.soc_max - self.absorb_per_mw * fcr_mw - above
-        return (
-            np.maximum(np.append(lowest, -np.inf), np.append(-np.inf, lowest)),
-            np.minimum(np.append(highest, np.inf), np.append(np.inf, highest)),
-        )
+        return at_points(lowest, highest)
 
     def swing(self, fcr_mw: Floats) -> Floats:
         """The SOC kept free for activation in each step of a schedule."""
@@ -160,3 +175,11 @@ class Site:
 
 def _by_product(sold_mw: Mapping[Product, float] | float) -> Mapping[Product, float]:
     return {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
+
+
+def at_points(lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:
+    """Turn a range for each step into one for each point. Both steps that meet at a point have a say."""
+    return (
+        np.maximum(np.append(lowest, -np.inf), np.append(-np.inf, lowest)),
+        np.minimum(np.append(highest, np.inf), np.append(np.inf, highest)),
+    )

@@ -5,94 +5,147 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.arrays import Floats
+from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.planning.problem import Mask, Plan, Problem
+from controller.planning.cycles import allowance_mwh, discharged_mwh
+from controller.planning.problem import HIGH, LOW, Market, Mask, Plan, Problem, VisitRule
 
 TOLERANCE = 1e-5
+Faults = Iterator[tuple[str, Mask]]
+"""Each rule's complaint, and the steps that break it."""
 
 
-def check_plan(site: Site, problem: Problem, plan: Plan) -> list[str]:
+def check_plan(site: Site, problem: Problem, plan: Plan, rule: VisitRule | None = None) -> list[str]:
     """What is wrong with the plan. An empty list means that it may be used."""
-    arrays = plan.power_mw, plan.energy_mw, plan.fcr_mw, plan.fcr_shortfall_mw, plan.margin, plan.soc[1:]
+    if list(plan.reserves_mw) != list(problem.reserves) or list(plan.shortfalls_mw) != list(problem.reserves):
+        return ["the plan is for other products"]
+    arrays: list[np.ndarray] = [plan.power_mw, plan.energy_mw, plan.margin, plan.visits, plan.soc[1:]]
+    for product in problem.reserves:
+        arrays += [plan.reserves_mw[product], plan.shortfalls_mw[product], plan.bid_price(product)]
     if plan.start_s != problem.start_s or any(len(array) != problem.steps for array in arrays):
         return ["the plan is for another horizon"]
     if not np.isfinite([*arrays, plan.soc[:-1]]).all():
         return ["the plan holds a value that is not a number"]
-    rules = [*_physics(site, problem, plan), *_bids(site, problem, plan), *_reserve(site, problem, plan)]
+    held_mw = {
+        product: plan.reserves_mw[product] - plan.shortfalls_mw[product] for product in problem.reserves
+    }
+    rules = [
+        *_physics(site, problem, plan, held_mw),
+        *_limits(site, problem, plan, rule),
+        *_energy_bids(site, problem, plan),
+        *_reserve_bids(site, problem, plan),
+        *_reserve_held(site, problem, plan, held_mw),
+        *_visits(site, problem, plan),
+    ]
     return [f"step {broken.argmax()}: {fault}" for fault, broken in rules if broken.any()]
 
 
-def _physics(site: Site, problem: Problem, plan: Plan) -> Iterator[tuple[str, Mask]]:
+def _physics(site: Site, problem: Problem, plan: Plan, held_mw: dict[Product, Floats]) -> Faults:
     battery, before, after = site.battery, plan.soc[:-1], plan.soc[1:]
     yield "it starts from another SOC", np.abs(before[:1] - problem.soc) > TOLERANCE
     # From net power alone, so a step that charges and discharges at once does not add up.
     efficiency = np.where(plan.power_mw > 0, 1 / battery.discharge_efficiency, battery.charge_efficiency)
     unexplained = after - before + plan.power_mw * efficiency * site.step_h / battery.energy_mwh
-    unexplained += site.activation_loss_per_mw * (plan.fcr_mw - plan.fcr_shortfall_mw)
+    unexplained += sum(site.reserves[product].activation_loss_per_mw * mw for product, mw in held_mw.items())
     yield "the SOC does not follow from the power", _outside(unexplained, 0, problem.soc_drift)
-    lowest, highest = min(battery.soc_min, problem.soc), max(battery.soc_max, problem.soc)
-    yield "the SOC leaves its limits", _outside(after, lowest, highest)
+    if problem.discharge_left_mwh is not None:
+        selling = problem.energy.due & (plan.energy_mw > 0)
+        rounding_mwh = np.cumsum(selling) * 2 * site.config.market.day_ahead.step_mw * site.step_h
+        most_mwh = allowance_mwh(site, problem) + rounding_mwh + 100 * TOLERANCE
+        yield "it spends more than the cycle budget", discharged_mwh(site, plan.power_mw, held_mw) > most_mwh
 
 
-def _bids(site: Site, problem: Problem, plan: Plan) -> Iterator[tuple[str, Mask]]:
-    rules = site.config.market
-    for name, market, bids_mw, lot_mw, least_mw, most_mw in (
-        (
-            "energy",
-            problem.energy,
-            plan.energy_mw,
-            rules.day_ahead.step_mw,
-            -problem.available_mw,
-            problem.available_mw,
-        ),
-        ("FCR", problem.fcr, plan.fcr_mw, rules.fcr.step_mw, 0.0, site.max_fcr_mw),
+def _limits(site: Site, problem: Problem, plan: Plan, rule: VisitRule | None) -> Faults:
+    lowest, highest = (
+        np.full(problem.steps + 1, soc) for soc in (site.battery.soc_min, site.battery.soc_max)
+    )
+    for point in np.flatnonzero(plan.visits):
+        if rule and (target := rule.target(plan.visits[point])) is not None:
+            trip = slice(max(point - rule.hold_steps - site.travel_steps + 1, 0), point + site.travel_steps)
+            lowest[trip], highest[trip] = np.minimum(lowest[trip], target), np.maximum(highest[trip], target)
+    lowest, highest = np.minimum(lowest, problem.soc), np.maximum(highest, problem.soc)
+    yield "the SOC leaves its limits", _outside(plan.soc, lowest, highest)[1:]
+    empty_soc = min(problem.empty_soc, problem.soc, site.battery.soc_max)
+    yield "the SOC falls below empty", plan.soc[1:] < empty_soc - TOLERANCE
+
+
+def _bids(name: str, market: Market, added_mw: Floats, lot_mw: float) -> Faults:
+    yield f"it changes {name} that is sold", ~market.open & (np.abs(added_mw) > TOLERANCE)
+    if lot_mw:
+        odd_mw = np.abs(added_mw - np.round(added_mw / lot_mw) * lot_mw)
+        yield f"the {name} bid is not in whole lots", market.due & (odd_mw > TOLERANCE)
+    same_block = ~market.new_block & market.open & np.append(False, market.open[:-1])
+    yield (
+        f"the {name} bid changes inside a block",
+        same_block & (np.abs(np.diff(added_mw, prepend=0)) > TOLERANCE),
+    )
+
+
+def _energy_bids(site: Site, problem: Problem, plan: Plan) -> Faults:
+    added_mw = plan.energy_mw - problem.energy.committed_mw
+    yield from _bids("energy", problem.energy, added_mw, site.config.market.day_ahead.step_mw)
+    import_mw, export_mw = problem.power_limits_mw(site)
+    bids = np.abs(added_mw) > TOLERANCE
+    yield "the energy bid is out of range", bids & _outside(plan.energy_mw, -import_mw, export_mw)
+    yield "it undoes a trade that is made", bids & (added_mw * problem.energy.committed_mw < 0)
+
+
+def _reserve_bids(site: Site, problem: Problem, plan: Plan) -> Faults:
+    for product, market in problem.reserves.items():
+        reserve, owed_mw, short_mw = (
+            site.reserves[product],
+            plan.reserves_mw[product],
+            plan.shortfalls_mw[product],
+        )
+        name, added_mw = reserve.name, owed_mw - market.committed_mw
+        yield from _bids(name, market, added_mw, reserve.step_mw)
+        most_mw = (reserve.max_mw - market.committed_mw).clip(0)
+        yield f"the {name} bid is out of range", market.open & _outside(added_mw, 0, most_mw)
+        bids = market.due & (added_mw > TOLERANCE)
+        yield f"the {name} bid is below the minimum", bids & (added_mw < reserve.min_mw - TOLERANCE)
+        yield f"the {name} shortfall is out of range", _outside(short_mw, 0, owed_mw)
+        yield f"it bids {name} that it cannot hold", bids & (short_mw > 100 * TOLERANCE)
+
+
+def _reserve_held(site: Site, problem: Problem, plan: Plan, held_mw: dict[Product, Floats]) -> Faults:
+    battery, path = site.battery, problem.margin
+    up_mw, down_mw, supply_mwh, absorb_mwh = np.zeros((4, problem.steps))
+    for product, size_mw in held_mw.items():
+        reserve = site.reserves[product]
+        up_mw += reserve.up * size_mw
+        down_mw += reserve.down * size_mw
+        supply_mwh += reserve.up * size_mw * reserve.sustain_h / battery.discharge_efficiency
+        absorb_mwh += reserve.down * size_mw * reserve.sustain_h * battery.charge_efficiency
+    for name, flow_mw, grid_mw in (
+        ("discharge", plan.power_mw.clip(0) + up_mw, site.export_mw),
+        ("charge", (-plan.power_mw).clip(0) + down_mw, site.import_mw),
     ):
         yield (
-            f"it changes {name} that is sold",
-            ~market.open & (np.abs(bids_mw - market.committed_mw) > TOLERANCE),
+            f"{name} and reserve exceed the limit of the battery",
+            flow_mw > problem.available_mw + TOLERANCE,
         )
-        yield f"the {name} bid is out of range", market.open & _outside(bids_mw, least_mw, most_mw)
-        if lot_mw:
-            odd_mw = np.abs(bids_mw - np.round(bids_mw / lot_mw) * lot_mw)
-            yield f"the {name} bid is not in whole lots", market.due & (odd_mw > TOLERANCE)
-    too_small = (plan.fcr_mw > TOLERANCE) & (plan.fcr_mw < rules.fcr.min_mw - TOLERANCE)
-    yield "the FCR bid is below the minimum", problem.fcr.due & too_small
-    same_block = ~problem.new_block & problem.fcr.open & np.append(False, problem.fcr.open[:-1])
-    yield (
-        "the FCR bid changes inside a block",
-        same_block & (np.abs(np.diff(plan.fcr_mw, prepend=0)) > TOLERANCE),
-    )
-
-
-def _reserve(site: Site, problem: Problem, plan: Plan) -> Iterator[tuple[str, Mask]]:
-    battery, held_mw = site.battery, plan.fcr_mw - plan.fcr_shortfall_mw
-    sustain_h = site.config.market.fcr.sustain_minutes / 60
-    yield "the shortfall is out of range", _outside(plan.fcr_shortfall_mw, 0, plan.fcr_mw)
-    yield "it bids FCR that it cannot hold", problem.fcr.due & (plan.fcr_shortfall_mw > 100 * TOLERANCE)
-    yield (
-        "power and reserve exceed the rating",
-        np.abs(plan.power_mw) + held_mw > problem.available_mw + TOLERANCE,
-    )
+        yield f"{name} and reserve exceed the limit of the grid", flow_mw > grid_mw + TOLERANCE
 
     visited = np.cumsum(plan.visits != 0) - (plan.visits != 0) > 0
-    needed = np.where(visited, problem.tube.floor, problem.tube.widest)
-    yield "the margin is narrower than the tube", plan.margin < needed - TOLERANCE
-    floor = (
-        battery.soc_min
-        + plan.margin
-        + held_mw * sustain_h / battery.discharge_efficiency / battery.energy_mwh
-    )
-    ceiling = (
-        battery.soc_max - plan.margin - held_mw * sustain_h * battery.charge_efficiency / battery.energy_mwh
-    )
-    for soc in (plan.soc[:-1], plan.soc[1:]):
-        outside = (soc < floor - TOLERANCE) | (soc > ceiling + TOLERANCE)
-        yield "the SOC is outside the FCR window", (held_mw > TOLERANCE) & outside
+    needed = np.where(visited, path.floor, path.widest)
+    yield "the margin is narrower than the uncertainty", plan.margin < needed - TOLERANCE
+    bottom = np.maximum(battery.soc_min + path.discharge_extra, min(problem.empty_soc, battery.soc_max))
+    floor = bottom + plan.margin + supply_mwh / battery.energy_mwh
+    ceiling = battery.soc_max - path.charge_extra - plan.margin - absorb_mwh / battery.energy_mwh
+    lowest, highest = np.minimum(plan.soc[:-1], plan.soc[1:]), np.maximum(plan.soc[:-1], plan.soc[1:])
+    yield "the SOC is too low for the reserve", (up_mw > TOLERANCE) & (lowest < floor - TOLERANCE)
+    yield "the SOC is too high for the reserve", (down_mw > TOLERANCE) & (highest > ceiling + TOLERANCE)
 
+
+def _visits(site: Site, problem: Problem, plan: Plan) -> Faults:
+    energy, soc = problem.energy, plan.soc[:-1]
+    new = (plan.visits != 0) & np.append(False, energy.open[:-1])
+    yield "it plans a visit to a side that is ruled out", new & ~np.isin(plan.visits, problem.visit_sides)
     # A visit whose trades are fixed is steered there later, so only the others have to show in the plan.
-    in_a_knee = np.where(plan.visits > 0, plan.soc[:-1] - battery.knee_high, battery.knee_low - plan.soc[:-1])
-    promised = (plan.visits != 0) & np.append(False, problem.energy.open[:-1] & ~problem.energy.due[:-1])
-    yield "it counts a visit that reaches no knee", promised & (in_a_knee < -TOLERANCE)
+    promised = new & np.append(False, ~energy.due[:-1])
+    short_of_high = (plan.visits == HIGH) & (soc < site.battery.knee_high - TOLERANCE)
+    short_of_low = (plan.visits == LOW) & (soc > max(site.battery.knee_low, problem.empty_soc) + TOLERANCE)
+    yield "it counts a visit that reaches no knee", promised & (short_of_high | short_of_low)
 
 
 def _outside(values: Floats, one_end: Floats | float, other_end: Floats | float) -> Mask:

@@ -1,13 +1,14 @@
 """Guess, without solving, which new visits would pay.
 
 A detour leaves the plan's SOC path for a few blocks, stays at one knee or at both in turn, and comes back.
-Its worth is the change in trade and FCR revenue, plus the narrower tube at the LP's own price of margin.
+Its worth is the change in trade and reserve revenue, plus the narrower margin at the LP's own price of margin.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,7 +17,7 @@ from controller.arrays import Floats
 from controller.config.site import Site
 from controller.planning.inputs import Inputs
 from controller.planning.linear import Solution
-from controller.planning.problem import Tube, VisitRule, Visits
+from controller.planning.problem import HIGH, LOW, VisitRule, Visits
 
 Stay = tuple[int, int, int]
 """A side, and the first and last point spent there."""
@@ -38,35 +39,35 @@ class _Shapes:
     to_limit_mwh: Floats
 
 
-def tube_gain_eur(rule: VisitRule, inputs: Inputs, tube: Tube, base: Solution, patterns: Visits) -> Floats:
-    """What each pattern's tube is worth over that of `base`, to first order."""
-    widths = tube.widths(patterns, rule.factor)
+def margin_gain_eur(rule: VisitRule, inputs: Inputs, base: Solution, patterns: Visits) -> Floats:
+    """What each pattern's margin is worth over that of `base`, to first order."""
+    widths = inputs.path.widths(patterns, rule.factor)
     narrower = base.margin - np.maximum(widths, inputs.margin_floor)
-    return np.asarray(narrower @ base.margin_price_eur + (base.tube - widths) @ inputs.tube_cost)
+    return np.asarray(
+        narrower @ base.margin_price_eur + (base.uncertainty - widths) @ inputs.uncertainty_cost
+    )
 
 
 class Detours:
-    def __init__(self, site: Site, rule: VisitRule) -> None:
-        self._site, self._rule = site, rule
-        full_step = site.battery.soc_change(site.battery.power_mw * site.step_h, 0)
-        self._travel = max(1, math.ceil(0.5 / full_step - 0.02))
-        """Steps from the middle to an end."""
-        self._shapes: dict[int, _Shapes | None] = {}
+    def __init__(self, site: Site) -> None:
+        self._site, self._travel = site, site.travel_steps
+        self._shapes = lru_cache(maxsize=64)(self._build)
 
-    def rank(self, inputs: Inputs, tube: Tube, base: Solution) -> list[tuple[float, Visits]]:
+    def rank(self, rule: VisitRule, inputs: Inputs, base: Solution) -> list[tuple[float, Visits]]:
         """The most promising patterns of visits, each with its estimated gain over `base`, best first."""
-        # What the tube costs from each step on. A visit takes a share of that.
-        cost_eur = (base.margin_price_eur * (base.tube >= inputs.margin_floor) + inputs.tube_cost) * base.tube
+        # The learned empty point moves a little all the time, and a guess needs no new shapes for that.
+        rule = replace(rule, low_soc=rule.low_soc and round(rule.low_soc, 2))
+        # What the uncertainty costs from each step on. A visit takes a share of that.
+        binds = base.uncertainty >= inputs.margin_floor
+        cost_eur = (base.margin_price_eur * binds + inputs.uncertainty_cost) * base.uncertainty
         burden_eur = np.cumsum(cost_eur[::-1])[::-1]
         gains_eur, patterns = [], []
-        for length, firsts in self._spans(inputs).items():
-            if length not in self._shapes:
-                self._shapes[length] = self._build(length)
-            if (shapes := self._shapes[length]) is None:
+        for length, firsts in self._spans(rule, inputs).items():
+            if (shapes := self._shapes(rule, length)) is None:
                 continue
             steps = np.array(firsts)[:, None] + np.arange(length)
-            gain_eur = self._revenue_gain_eur(inputs, base, shapes, steps)
-            shrunk = 1 - self._rule.factor ** np.count_nonzero(shapes.visits, axis=1)
+            gain_eur = self._revenue_gain_eur(rule, inputs, base, shapes, steps)
+            shrunk = 1 - rule.factor ** np.count_nonzero(shapes.visits, axis=1)
             hope_eur = gain_eur + np.outer(burden_eur[steps[:, length // 2]], shrunk)
             shape = np.argsort(-hope_eur, axis=1, kind="stable")[:, :PER_SPAN]
             span, shape = np.indices(shape.shape)[0].ravel(), shape.ravel()
@@ -76,8 +77,8 @@ class Detours:
             patterns.append(pattern)
         if not patterns:
             return []
-        table = np.where(inputs.visit_max & ~inputs.visit_min, np.concatenate(patterns), base.visits)
-        total_eur = np.concatenate(gains_eur) + tube_gain_eur(self._rule, inputs, tube, base, table)
+        table = inputs.permitted(np.concatenate(patterns), base.visits)
+        total_eur = np.concatenate(gains_eur) + margin_gain_eur(rule, inputs, base, table)
         changed = (table != base.visits).any(axis=1)
         return [
             (float(total_eur[row]), table[row])
@@ -85,12 +86,12 @@ class Detours:
             if changed[row]
         ]
 
-    def _spans(self, inputs: Inputs) -> dict[int, list[int]]:
+    def _spans(self, rule: VisitRule, inputs: Inputs) -> dict[int, list[int]]:
         """The first steps of the runs of whole blocks that a detour may take, by their length."""
-        free = (inputs.fcr_min == 0) & ~inputs.energy_closed & (inputs.available > 0)
-        edges = [*np.flatnonzero(inputs.new_block).tolist(), len(free)]
+        free = inputs.unsold.any(axis=0) & ~inputs.energy_closed & (inputs.power_limit > 0).all(axis=0)
+        edges = [*inputs.block_edges.tolist(), len(free)]
         block_steps = self._site.config.market.fcr.block_hours / self._site.step_h
-        fewest = math.ceil((2 * self._travel + self._rule.hold_steps) / block_steps)
+        fewest = math.ceil((2 * self._travel + rule.hold_steps) / block_steps)
         spans = defaultdict(list)
         for blocks in (fewest, fewest + 1):
             for first, end in zip(edges, edges[blocks:], strict=False):
@@ -98,32 +99,41 @@ class Detours:
                     spans[end - first].append(first)
         return spans
 
-    def _revenue_gain_eur(self, inputs: Inputs, base: Solution, shapes: _Shapes, steps: np.ndarray) -> Floats:
+    def _revenue_gain_eur(
+        self, rule: VisitRule, inputs: Inputs, base: Solution, shapes: _Shapes, steps: np.ndarray
+    ) -> Floats:
         """For each span and shape. A detour either just enters the knee and keeps a little FCR, or goes all the way."""
         site, battery, values = self._site, self._site.battery, base.values
         price = inputs.price[steps]
-        wear_eur_mw_h = battery.wear_eur_mwh * site.config.market.fcr.mean_activation
-        fcr_eur_mw = (inputs.fcr_price[steps] - wear_eur_mw_h) * site.step_h
+        wear_eur_mw_h = [[battery.wear_eur_mwh * reserve.mean_activation] for reserve in inputs.reserves]
+        eur_per_mw = (inputs.reserve_price - wear_eur_mw_h) * site.step_h
+        reserves_eur = (eur_per_mw * values["reserve_mw"])[:, steps].sum(axis=2)
+        goes = {HIGH: shapes.lean.max(axis=1) > 0, LOW: shapes.lean.min(axis=1) < 0}
 
         def trade_eur(sold_mwh: Floats) -> Floats:
             return np.asarray(price @ sold_mwh.T - battery.wear_eur_mwh * sold_mwh.clip(0).sum(axis=1))
 
-        margin = 0.0 if inputs.locked_out else base.margin[steps[:, :1]]
-        best_eur = trade_eur(shapes.to_limit_mwh) * (1 - margin / (site.middle_soc - battery.soc_min))
-        if not self._rule.exclusive:
-            absorb_mw = (battery.soc_max - margin - (self._rule.high_soc or 1)) / (
-                site.absorb_per_mw + 2 * site.swing_per_mw
+        above, below = (0.0, 0.0) if inputs.locked_out else (base.margin + inputs.extra)[:, steps[:, :1]]
+        best_eur = trade_eur(shapes.to_limit_mwh) * (
+            1 - (above + below) / (battery.soc_max - battery.soc_min)
+        )
+        if not rule.exclusive:
+            fcr = inputs.reserves[0]
+            absorb_mw = (battery.soc_max - above - (rule.high_soc or 1)) / (
+                fcr.absorb_per_mw + 2 * fcr.swing_per_mw
             )
-            supply_mw = ((self._rule.low_soc or 0) - margin - battery.soc_min) / (
-                site.supply_per_mw + 2 * site.swing_per_mw
+            supply_mw = ((rule.low_soc or 0) - below - battery.soc_min) / (
+                fcr.supply_per_mw + 2 * fcr.swing_per_mw
             )
             left_mw = np.minimum(
-                np.where(shapes.lean.max(axis=1) > 0, absorb_mw, np.inf),
-                np.where(shapes.lean.min(axis=1) < 0, supply_mw, np.inf),
-            ).clip(0) * (not inputs.locked_out)
-            best_eur = np.maximum(
-                best_eur, trade_eur(shapes.into_knee_mwh) + left_mw * fcr_eur_mw.sum(axis=1)[:, None]
+                np.where(goes[HIGH], absorb_mw, np.inf), np.where(goes[LOW], supply_mw, np.inf)
             )
+            fcr_eur = left_mw.clip(0) * (not inputs.locked_out) * eur_per_mw[0, steps].sum(axis=1)[:, None]
+            best_eur = np.maximum(best_eur, trade_eur(shapes.into_knee_mwh) + fcr_eur)
+        for reserve, earned_eur in zip(inputs.reserves, reserves_eur, strict=True):
+            # A reserve that leans only on the other side goes on.
+            spared = ~(goes[HIGH] & reserve.down) & ~(goes[LOW] & reserve.up)
+            best_eur = best_eur + np.outer(earned_eur, spared)
 
         # The shapes start and end in the middle. What the plan holds beyond that is priced at the span's ends.
         spare_mwh = (values["soc"] - site.middle_soc) * battery.energy_mwh
@@ -131,13 +141,13 @@ class Detours:
         traded_eur = (
             price * values["energy_bid_mw"][steps] - battery.wear_eur_mwh * values["discharge_mw"][steps]
         )
-        planned_eur = (traded_eur * site.step_h + fcr_eur_mw * values["fcr_mw"][steps]).sum(axis=1)
+        planned_eur = traded_eur.sum(axis=1) * site.step_h + reserves_eur.sum(axis=0)
         return np.asarray(best_eur + (edges_eur - planned_eur)[:, None])
 
-    def _build(self, length: int) -> _Shapes | None:
-        rule, battery, middle = self._rule, self._site.battery, self._site.middle_soc
+    def _build(self, rule: VisitRule, length: int) -> _Shapes | None:
+        battery, middle = self._site.battery, self._site.middle_soc
         leans, patterns = [], []
-        for stays in self._stays(length):
+        for stays in self._stays(rule, length):
             visits = np.zeros(length + 1, np.int8)
             for side, arrive, leave in stays:
                 # One visit to an end clears the error, so the LP is left free to time the rest of the detour.
@@ -167,10 +177,16 @@ class Detours:
             lean,
             np.array(patterns),
             into_knee_mwh=sold_mwh(rule.low_soc or 0, rule.high_soc or 1),
-            to_limit_mwh=sold_mwh(battery.soc_min, battery.soc_max),
+            to_limit_mwh=sold_mwh(
+                *(
+                    (rule.low_soc or 0, rule.high_soc or 1)
+                    if rule.exclusive
+                    else (battery.soc_min, battery.soc_max)
+                )
+            ),
         )
 
-    def _stays(self, length: int) -> Iterator[list[Stay]]:
+    def _stays(self, rule: VisitRule, length: int) -> Iterator[list[Stay]]:
         earliest, latest, per_hour = self._travel, length - self._travel, 3600 // self._site.step_s
         if earliest > latest:
             return
@@ -178,8 +194,8 @@ class Detours:
         short = length <= LONG_SPAN_HOURS * per_hour
         crossing = 2 * self._travel - 1
         for arrive, leave in combinations_with_replacement(hours, 2) if short else [(earliest, latest)]:
-            for side in self._rule.sides:
+            for side in rule.sides:
                 yield [(side, arrive, leave)]
-                if -side in self._rule.sides:
+                if -side in rule.sides:
                     for turn in range(arrive, leave - crossing + 1, per_hour):
                         yield [(side, arrive, turn), (-side, turn + crossing, leave)]

@@ -1,7 +1,7 @@
 """Turn a problem into the model's inputs, in such a way that a plan always exists.
 
 The guarantee rests on one path, the retreat: from the present SOC to the middle at full power. Imbalance and
-FCR shortfall can always pay for it, and no limit or margin is imposed where the retreat would break it.
+a shortfall of reserve can always pay for it, and no limit or margin is imposed where the retreat would break it.
 """
 
 from dataclasses import dataclass
@@ -10,107 +10,227 @@ from typing import Self
 import numpy as np
 
 from controller.arrays import Floats
+from controller.config.reserves import Product, Reserve
 from controller.config.site import Site
-from controller.planning.problem import HIGH, Mask, Problem, VisitRule, Visits
+from controller.planning.cycles import allowance_mwh
+from controller.planning.problem import (
+    HIGH,
+    LOW,
+    SIDES,
+    MarginPath,
+    Mask,
+    Problem,
+    VisitRule,
+    Visits,
+    leans_on,
+)
+
+TOWARD = np.array([[HIGH], [LOW]])
+"""The sign of each row of an array that has a row for each side."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """One field for each name in model.INPUTS."""
+    """A field for each name in model.INPUTS, and what the search needs beside them."""
 
+    # One value a step
     price: Floats
-    fcr_price: Floats
     energy_min: Floats
     energy_max: Floats
     sale_max: Floats
-    fcr_min: Floats
-    fcr_max: Floats
-    new_block: Mask
-    available: Floats
-    energy_closed: Mask
     soc_drift: Floats
-    exposed: Mask
-    """Steps with no margin and so no FCR: it is out of reach, or there is nothing left to decide or protect."""
     growth: Floats
     margin_floor: Floats
-    tube_cost: Floats
+    uncertainty_cost: Floats
+    allowance: Floats
+    # A row for each reserve
+    reserve_price: Floats
+    sold: Floats
+    bid_min: Floats
+    bid_max: Floats
+    new_block: Mask
+    # A row for each side
+    power_limit: Floats
+    extra: Floats
+    exposed: Mask
+    """Steps with no margin and so no reserve: it is out of reach, or there is nothing to decide or protect."""
     visit_min: Mask
     visit_max: Mask
-    soc_floor: Floats
-    soc_ceiling: Floats
+    everyday_limit: Floats
+    utmost_limit: Floats
+    """The SOC that not even a visit may pass."""
+    # Others
     visit_slack: Floats
     initial_soc: float
-    initial_tube: float
+    initial_uncertainty: float
     residual: float
+    empty_shift: float
+    """How far above the rule's low target the battery is already empty."""
     locked_out: bool
+
+    # Not given to the model
+    reserves: tuple[Reserve, ...]
+    path: MarginPath
+    energy_closed: Mask
+    unsold: Mask
+    """For each side, the steps in which no reserve that leans on it is sold."""
+    hold_steps: int
+    approach_steps: int
+    """The steps that it takes from inside the margin to a visit's target."""
 
     @classmethod
     def of(cls, site: Site, rule: VisitRule | None, problem: Problem) -> Self:
-        battery, energy, fcr, tube = site.battery, problem.energy, problem.fcr, problem.tube
-        speed = site.soc_changes(-problem.available_mw)
+        battery, energy, path = site.battery, problem.energy, problem.margin
+        reserves = tuple(site.reserves[product] for product in problem.reserves)
+        markets = problem.reserves.values()
+        stack, extra = site.stack(problem.sold_mw), problem.extra(site)
+        stack_mw = np.array([stack.down_mw, stack.up_mw])
+        limits_mw = problem.power_limits_mw(site)
+        power_limit = limits_mw - _kept_for_restoration_mw(site, problem, limits_mw - stack_mw)
+
+        speed = site.soc_changes(-power_limit.min(axis=0))
         drift = np.clip(problem.soc_drift, -speed / 2, speed / 2)
         travel = np.concatenate([[0.0], np.cumsum(speed - np.abs(drift))])
-        retreat = problem.soc + np.clip(site.middle_soc - problem.soc, -travel, travel)
-        clearance = np.minimum(retreat - battery.soc_min, battery.soc_max - retreat)
-        out_of_reach = np.minimum(clearance[:-1], clearance[1:]) < tube.widest
-        settled = ~energy.open & ~fcr.open & (fcr.committed_mw == 0)
-        energy_max = np.where(energy.open, problem.available_mw, energy.committed_mw)
-        kept, allowed, slack = _visit_limits(site, rule, problem)
+        limits = np.array([[battery.soc_max], [problem.lowest_soc(site)]])
+        middle = np.clip(site.middle_soc + (extra[1].max() - extra[0].max()) / 2, limits[1], limits[0])
+        retreat = problem.soc + np.clip(middle - problem.soc, -travel, travel)
+        clearance = np.array([battery.soc_max - retreat, retreat - battery.soc_min])
+        out_of_reach = np.minimum(clearance[:, :-1], clearance[:, 1:]) < path.widest + extra
+
+        targets = _targets(rule, problem)
+        guarded_soc = np.array([[battery.soc_max], [battery.soc_min]]) - TOWARD * (path.widest + extra)
+        # How far each target lies inside the margin. There is no distance to a side that has no target.
+        depth = float(np.nan_to_num(TOWARD * (targets - guarded_soc)).max())
+        utmost = np.fmax(TOWARD * limits, TOWARD * targets)
+
+        energy_max = np.where(energy.open, np.maximum(limits_mw[1], energy.committed_mw), energy.committed_mw)
+        energy_min = np.where(
+            energy.open, np.minimum(-limits_mw[0], energy.committed_mw), energy.committed_mw
+        )
+        # Our bids never undo a trade that the trader has made.
+        energy_max = np.where(energy.committed_mw < 0, energy.committed_mw, energy_max)
+        energy_min = np.where(energy.committed_mw > 0, energy.committed_mw, energy_min)
+        is_open, sold_mw = np.array([m.open for m in markets]), np.array([m.committed_mw for m in markets])
+        most_mw = np.array([site.most_mw(reserve, problem.available_mw) for reserve in reserves])
+        kept, allowed, slack = _visit_limits(site, rule, problem, stack_mw == 0)
         return cls(
-            price=energy.price,
-            fcr_price=fcr.price,
-            energy_min=np.where(energy.open, -problem.available_mw, energy.committed_mw),
+            # Restoration only moves what has to be moved. At this price neither a purchase nor a sale pays.
+            price=energy.price if site.trades else np.full(problem.steps, battery.wear_eur_mwh / 2),
+            energy_min=energy_min,
             energy_max=energy_max,
             sale_max=np.maximum(energy_max, 0),
-            fcr_min=np.where(fcr.open, 0, fcr.committed_mw),
-            fcr_max=np.where(
-                fcr.open, problem.available_mw / battery.power_mw * site.max_fcr_mw, fcr.committed_mw
-            ),
-            new_block=problem.new_block | ~fcr.open | ~np.roll(fcr.open, 1),
-            available=problem.available_mw,
-            energy_closed=~energy.open,
             soc_drift=drift,
-            exposed=out_of_reach | settled,
-            growth=tube.growth,
-            margin_floor=tube.floor,
-            tube_cost=tube.cost_eur,
+            growth=path.growth,
+            margin_floor=path.floor,
+            uncertainty_cost=path.cost_eur,
+            allowance=allowance_mwh(site, problem),
+            reserve_price=np.array([market.price for market in markets]),
+            sold=sold_mw,
+            bid_min=np.zeros_like(sold_mw),
+            bid_max=is_open * (most_mw - sold_mw).clip(0),
+            new_block=np.array([m.new_block for m in markets]) | ~is_open | ~np.roll(is_open, 1, axis=1),
+            power_limit=power_limit,
+            extra=extra,
+            exposed=_shared(reserves, out_of_reach | problem.settled(site)),
             visit_min=kept,
             visit_max=allowed,
-            soc_floor=np.minimum(battery.soc_min, retreat),
-            soc_ceiling=np.maximum(battery.soc_max, retreat),
+            everyday_limit=TOWARD * np.maximum(TOWARD * limits, TOWARD * retreat),
+            utmost_limit=TOWARD * np.maximum(utmost, TOWARD * retreat),
             visit_slack=np.append(slack, 0),
             initial_soc=problem.soc,
-            initial_tube=tube.initial,
-            residual=tube.residual,
-            locked_out=rule is not None and _locked_out(site, rule, tube.widest.max()),
+            initial_uncertainty=path.initial,
+            residual=path.residual,
+            empty_shift=max(0.0, problem.empty_soc - (rule.low_soc or 0)) if rule else 0.0,
+            locked_out=rule is not None and (rule.exclusive or depth > 0),
+            reserves=reserves,
+            path=path,
+            energy_closed=~energy.open,
+            unsold=stack_mw == 0,
+            hold_steps=rule.hold_steps if rule else 0,
+            approach_steps=int(np.clip(np.ceil(depth / max(speed.max(), 1e-9)), 1, site.travel_steps)),
         )
 
+    @property
+    def kept(self) -> Visits:
+        """The visits that must be made."""
+        return np.asarray((TOWARD * self.visit_min).sum(axis=0), np.int8)
 
-def beside(visits: Visits | Mask, rule: VisitRule) -> Mask:
-    """The steps that touch a visit or its hold."""
-    touching = np.convolve(visits != 0, np.ones(rule.hold_steps + 2))
-    return touching[rule.hold_steps + 1 :] > 0
+    @property
+    def free(self) -> Mask:
+        """For each side, the points at which the search may put a visit or leave it out."""
+        return self.visit_max & ~self.visit_min
+
+    @property
+    def block_edges(self) -> np.ndarray:
+        """The steps at which every reserve bid may change."""
+        return np.flatnonzero(self.new_block.all(axis=0))
+
+    def by_product(self, rows: Floats) -> dict[Product, Floats]:
+        return {reserve.product: row for reserve, row in zip(self.reserves, rows, strict=True)}
+
+    def permitted(self, visits: Visits, otherwise: Visits) -> Visits:
+        """One or several patterns of visits, with `otherwise` at the points where they are not allowed."""
+        high, low = self.free
+        return np.where(
+            np.where(visits == HIGH, high, np.where(visits == LOW, low, high | low)), visits, otherwise
+        )
+
+    def unguarded(self, visits: Visits) -> Mask:
+        """For each side, the steps in which the margin is waived."""
+        if not self.locked_out or not visits.any():
+            return self.exposed
+        beside = near(visits, before=self.hold_steps + self.approach_steps, after=self.approach_steps - 1)
+        return self.exposed | (_shared(self.reserves, beside) & self.unsold)
 
 
-def _locked_out(site: Site, rule: VisitRule, margin: float) -> bool:
-    limits = {side: site.battery.soc_max if side == HIGH else site.battery.soc_min for side in rule.sides}
-    return rule.exclusive or any(
-        abs(limit - (rule.target(side) or 0)) < margin for side, limit in limits.items()
-    )
+def near(visits: Visits, before: int, after: int) -> Mask:
+    """For each side, the indices that lie at most so far before or after a visit to it."""
+    window = np.ones(before + 1 + after)
+    return np.array([np.convolve(visits == side, window)[before:][: len(visits)] > 0 for side in SIDES])
 
 
-def _visit_limits(site: Site, rule: VisitRule | None, problem: Problem) -> tuple[Mask, Mask, Floats]:
-    """The visits that must be made, those that may be, and how far short of its target each may fall."""
-    never = np.zeros(problem.steps, bool)
+def one_way(reserves: tuple[Reserve, ...]) -> bool:
+    """Whether any of them leans on one side only. If none does, a margin is of use only together with the other."""
+    return any(reserve.up != reserve.down for reserve in reserves)
+
+
+def _shared(reserves: tuple[Reserve, ...], waived: Mask) -> Mask:
+    return waived if one_way(reserves) else waived | waived[::-1]
+
+
+def _targets(rule: VisitRule | None, problem: Problem) -> Floats:
+    """A row for each side, with NaN where it has no target."""
+    high_soc, low_soc = (rule.high_soc, rule.low_soc) if rule else (None, None)
+    return np.array([[high_soc], [None if low_soc is None else max(low_soc, problem.empty_soc)]], float)
+
+
+def _kept_for_restoration_mw(site: Site, problem: Problem, free_mw: Floats) -> Floats:
+    """The power that day-ahead bids leave toward each side for the sold reserves, as far as any is free."""
+    wanted_mw = [
+        sum(
+            site.reserves[product].restoration_share * leans_on(site.reserves[product], -side) * sold_mw
+            for product, sold_mw in problem.sold_mw.items()
+        )
+        for side in SIDES
+    ]
+    spare_mw = (free_mw - np.abs(problem.energy.committed_mw)).clip(0)
+    return np.asarray(np.minimum(np.array(wanted_mw), spare_mw) * problem.energy.open)
+
+
+def _visit_limits(
+    site: Site, rule: VisitRule | None, problem: Problem, unsold: Mask
+) -> tuple[Mask, Mask, Floats]:
+    """For each side the visits that must be made and those that may be, and how far short each may fall."""
+    never = np.zeros_like(unsold)
     if rule is None:
         return never, never, np.zeros(problem.steps)
     traded = np.append(True, ~problem.energy.open[:-1])
-    allowed = ~never
+    possible = ~never & np.isin(TOWARD, rule.sides)
     if rule.exclusive:
-        sold = ~problem.fcr.open & (problem.fcr.committed_mw > 0)
-        allowed = np.convolve(sold, np.ones(rule.hold_steps + 2))[: problem.steps] == 0
+        possible &= [np.convolve(~row, np.ones(rule.hold_steps + 2))[: problem.steps] == 0 for row in unsold]
+    new = possible & np.isin(TOWARD, problem.visit_sides)
     if not (rule.exclusive or site.restores):
-        return never, allowed, traded * rule.depth
+        return never, new, traded * rule.depth
     # Here restoration or the tick steers to a visit once it is traded, so the plan takes it as given.
-    kept = traded & allowed & np.isin(problem.last_visits, rule.sides)
-    return kept, kept | (allowed & ~traded), kept * 1.0
+    kept = traded & possible & (problem.last_visits == TOWARD)
+    return kept, kept | (new & ~traded), kept.any(axis=0) * 1.0

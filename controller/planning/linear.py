@@ -7,9 +7,9 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.config.battery import BatteryConfig
-from controller.planning.inputs import Inputs, beside
-from controller.planning.model import INPUTS, TUBE_DECISIONS, Model
-from controller.planning.problem import HIGH, LOW, Mask, Tube, VisitRule, Visits
+from controller.planning.inputs import Inputs
+from controller.planning.model import INPUTS, VISIT_DECISIONS, Model
+from controller.planning.problem import HIGH, LOW, Mask, VisitRule, Visits
 from controller.planning.program import Program
 
 SecondsLeft = Callable[[], float]
@@ -23,7 +23,7 @@ class Solution:
     visits: Visits
     objective_eur: float
     values: dict[str, Floats]
-    tube: Floats
+    uncertainty: Floats
     margin: Floats
     unguarded: Mask
     margin_price_eur: Floats
@@ -36,15 +36,16 @@ class Linear:
     def __init__(self, model: Model, battery: BatteryConfig, rule: VisitRule | None) -> None:
         self._round_trip = battery.charge_efficiency * battery.discharge_efficiency
         self._rule = rule
-        self._program = Program(model, given=INPUTS + TUBE_DECISIONS, without=BINARY_EXCLUSION)
+        self._program = Program(model, given=INPUTS + VISIT_DECISIONS, without=BINARY_EXCLUSION)
         # Each of these saves set-up work that a re-solve of a few pivots would never earn back.
         self._program.highs.setOptionValue("presolve", "off")
         self._program.highs.setOptionValue("simplex_dual_edge_weight_strategy", DEVEX)
         self.solves = 0
+        self.seconds_left: SecondsLeft = lambda: 0.0
 
-    def load(self, inputs: Inputs, tube: Tube, seconds_left: SecondsLeft) -> None:
-        self.inputs, self.tube, self.seconds_left = inputs, tube, seconds_left
-        self._program.give(vars(inputs))
+    def load(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self._program.give({name: getattr(inputs, name) for name in INPUTS})
 
     def forget(self) -> None:
         """Drop the basis, after numerical trouble."""
@@ -60,14 +61,11 @@ class Linear:
     ) -> Solution | None:
         """The best plan with these visits, if it beats the given objective."""
         inputs, program = self.inputs, self._program
-        tube = self.tube.widths(visits, self._rule.factor if self._rule else 1.0)
-        margin = np.maximum(tube, inputs.margin_floor)
-        if unguarded is None:
-            unguarded = inputs.exposed
-            if self._rule and inputs.locked_out:
-                unguarded = unguarded | (beside(visits, self._rule) & (inputs.fcr_min == 0))
-        decisions = visits == HIGH, visits == LOW, unguarded, tube, margin
-        program.give(dict(zip(TUBE_DECISIONS, decisions, strict=True)))
+        uncertainty = inputs.path.widths(visits, self._rule.factor if self._rule else 1.0)
+        margin = np.maximum(uncertainty, inputs.margin_floor)
+        unguarded = inputs.unguarded(visits) if unguarded is None else unguarded
+        decisions = [visits == HIGH, visits == LOW], unguarded, uncertainty, margin
+        program.give(dict(zip(VISIT_DECISIONS, decisions, strict=True)))
 
         may_charge = np.ones(len(visits), bool) if charging is None else charging.copy()
         may_discharge = np.ones(len(visits), bool) if charging is None else ~charging
@@ -83,7 +81,7 @@ class Linear:
             if not both.any():
                 margin_price, soc_price = program.prices("margin", "soc")
                 return Solution(
-                    visits, objective_eur, values, tube, margin, unguarded, -margin_price, soc_price
+                    visits, objective_eur, values, uncertainty, margin, unguarded, -margin_price, soc_price
                 )
             # At very negative prices burning energy pays. Keep the direction in which it moved the SOC.
             rising = self._round_trip * values["charge_mw"] > values["discharge_mw"]

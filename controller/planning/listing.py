@@ -13,19 +13,22 @@ DIGITS = 6
 
 def plan_as_json(site: Site, plan: Plan) -> dict[str, Any]:
     times = [iso(start_s) for start_s in range(plan.start_s, plan.end_s, plan.step_s)]
-    window_low, window_high = np.array([site.window(fcr_mw) for fcr_mw in plan.fcr_mw]).T
+    stack = site.stack(plan.reserves_mw)
     columns = {
         "soc": plan.soc[:-1],
-        "margin": plan.margin,
-        "window_low": window_low,
-        "window_high": window_high,
+        "margin": np.maximum(plan.discharge_margin, plan.charge_margin),
+        "discharge_margin": plan.discharge_margin,
+        "charge_margin": plan.charge_margin,
+        "window_low": site.battery.soc_min + stack.supply_soc,
+        "window_high": site.battery.soc_max - stack.absorb_soc,
         "power_mw": plan.power_mw,
         "energy_mw": plan.energy_mw,
-        "fcr_mw": plan.fcr_mw,
-        "fcr_shortfall_mw": plan.fcr_shortfall_mw,
         "price_eur_mwh": plan.price_eur_mwh,
-        "fcr_price_eur_mw_h": plan.fcr_price_eur_mw_h,
     }
+    for product, size_mw in plan.reserves_mw.items():
+        columns[f"{product}_mw"] = size_mw
+        columns[f"{product}_shortfall_mw"] = plan.shortfalls_mw[product]
+        columns[f"{product}_price_eur_mw_h"] = plan.bid_price(product)
     visits = zip(times, plan.visits.tolist(), strict=True)
     return {
         "complete": bool(plan.complete),

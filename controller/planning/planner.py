@@ -1,9 +1,8 @@
 """From a problem to a checked plan."""
 
-from functools import cached_property
-
 import numpy as np
 
+from controller.config.reserves import RESERVES, Product
 from controller.config.site import Site
 from controller.planning.check import check_plan
 from controller.planning.detours import Detours
@@ -24,16 +23,22 @@ class Planner:
 
     def __init__(self, site: Site, rule: VisitRule | None) -> None:
         self._site, self.rule = site, rule
-        self._model = build_model(site, rule)
-        self._linear = Linear(self._model, site.battery, rule)
-        self._detours = Detours(site, rule) if rule else None
+        self._detours = Detours(site)
+        self._compile(RESERVES if site.config.market.afrr.enabled else (Product.FCR,))
 
-    @cached_property
-    def _milp(self) -> Program:
-        return Program(self._model, given=INPUTS, without=["no_burning"])
+    def _compile(self, products: tuple[Product, ...]) -> None:
+        """The model holds only the reserves in use, so a site without aFRR pays nothing for it."""
+        site, self._products = self._site, products
+        model = build_model(site, self.rule, tuple(site.reserves[product] for product in products))
+        self._linear = Linear(model, site.battery, self.rule)
+        self._milp = (
+            Program(model, given=INPUTS, without=["no_burning"]) if site.config.planner.exact else None
+        )
 
     def plan(self, problem: Problem, seconds_left: SecondsLeft) -> Plan:
         """The best plan found in time. Raises PlanError if there is none that passes the check."""
+        if tuple(problem.reserves) != self._products:
+            self._compile(tuple(problem.reserves))
         try:
             return self._plan(problem, seconds_left)
         except PlanError:
@@ -42,56 +47,63 @@ class Planner:
             return self._plan(problem, seconds_left)
 
     def _plan(self, problem: Problem, seconds_left: SecondsLeft) -> Plan:
-        inputs = Inputs.of(self._site, self.rule, problem)
+        linear, milp = self._linear, self._milp
         spare_s = seconds_left() * (1 - SEARCH_SHARE)
-        self._linear.load(inputs, problem.tube, lambda: seconds_left() - spare_s)
-        exact = self._site.config.planner.exact
-        solution = self._solve_exactly(inputs, problem, seconds_left() - 2 * spare_s) if exact else None
-        complete = not exact or (solution is not None and self._milp.optimal)
+        linear.load(Inputs.of(self._site, self.rule, problem))
+        linear.seconds_left = lambda: seconds_left() - spare_s
+        solution = self._solve_exactly(milp, seconds_left() - 2 * spare_s) if milp else None
+        complete = milp is None or (solution is not None and milp.optimal)
         solution = solution or self._search(problem)
-        complete = complete and self._linear.seconds_left() > 0
+        complete = complete and linear.seconds_left() > 0
 
-        self._linear.load(inputs, problem.tube, seconds_left)
-        solution = solution and round_bids(self._site, self._linear, problem, solution)
+        linear.seconds_left = seconds_left
+        solution = solution and round_bids(self._site, linear, problem, solution)
         if solution is None:
             raise PlanError("the solver found no plan" + (" in time" if seconds_left() <= spare_s else ""))
         plan = self._as_plan(problem, solution, complete)
-        if faults := check_plan(self._site, problem, plan):
+        if faults := check_plan(self._site, problem, plan, self.rule):
             raise PlanError(f"the solver's plan failed its check: {'; '.join(faults)}")
         return plan
 
     def _search(self, problem: Problem) -> Solution | None:
-        if self.rule is None or self._detours is None:
+        if self.rule is None:
             return self._linear.solve(np.zeros(problem.steps, np.int8))
         return Search(self._site, self.rule, self._linear, self._detours, problem).run()
 
-    def _solve_exactly(self, inputs: Inputs, problem: Problem, seconds: float) -> Solution | None:
-        self._milp.give(vars(inputs))
-        if self._milp.solve(seconds) is None:
+    def _solve_exactly(self, milp: Program, seconds: float) -> Solution | None:
+        milp.give({name: getattr(self._linear.inputs, name) for name in INPUTS})
+        if milp.solve(seconds) is None:
             return None
-        chosen = {name: values > 0.5 for name, values in self._milp.values().items()}
-        visits = chosen["visit_high"].astype(np.int8) - chosen["visit_low"].astype(np.int8)
-        visits = np.where(inputs.visit_min, problem.last_visits, visits)
+        chosen = {name: values > 0.5 for name, values in milp.values().items()}
+        high, low = chosen["visit"].astype(np.int8)
         # The LP removes what the big Ms let through within the integer tolerance.
-        return self._linear.solve(visits, unguarded=chosen["unguarded"], charging=chosen["charging"])
+        return self._linear.solve(high - low, unguarded=chosen["unguarded"], charging=chosen["charging"])
 
     def _as_plan(self, problem: Problem, solution: Solution, complete: bool) -> Plan:
         def clean(values: np.ndarray) -> np.ndarray:
             return np.asarray(np.round(values, 8) + 0.0)
 
-        values = solution.values
+        values, inputs = solution.values, self._linear.inputs
+        owed_mw = inputs.sold + values["reserve_bid_mw"]
+        short_mw, prices = clean(owed_mw - values["reserve_mw"]), inputs.reserve_price
         return Plan(
             start_s=problem.start_s,
             step_s=self._site.step_s,
             soc=clean(values["soc"]),
             power_mw=clean(values["discharge_mw"] - values["charge_mw"]),
             energy_mw=clean(values["energy_bid_mw"]),
-            fcr_mw=clean(values["fcr_bid_mw"]),
-            fcr_shortfall_mw=clean(values["fcr_bid_mw"] - values["fcr_mw"]),
+            fcr_mw=clean(owed_mw[0]),
+            fcr_shortfall_mw=short_mw[0],
+            afrr_mw=clean(owed_mw[1:]),
+            afrr_shortfall_mw=short_mw[1:],
             margin=solution.margin,
+            charge_extra=inputs.extra[0],
+            discharge_extra=inputs.extra[1],
+            empty_soc=problem.empty_soc,
             visits=solution.visits,
             price_eur_mwh=problem.energy.price,
-            fcr_price_eur_mw_h=problem.fcr.price,
+            fcr_price_eur_mw_h=prices[0],
+            afrr_price_eur_mw_h=prices[1:],
             objective_eur=solution.objective_eur,
             complete=complete,
         )

@@ -40,11 +40,18 @@ class _Layout:
 
     def __init__(self, components: Iterable[Any]) -> None:
         self.slices: dict[str, slice] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
         self.variables: list[Any] = []
         for component in components:
+            indexed = component.is_indexed()
+            self.shapes[component.name] = tuple(map(len, component.index_set().subsets())) if indexed else ()
             self.slices[component.name] = slice(len(self.variables), len(self.variables) + len(component))
             self.variables.extend(component.values())
         self.index = {id(variable): index for index, variable in enumerate(self.variables)}
+
+    def view(self, vector: Floats, name: str) -> Floats:
+        """One variable's part of the vector, with an axis for each of its indices."""
+        return vector[self.slices[name]].reshape(self.shapes[name])
 
 
 class Program:
@@ -132,7 +139,7 @@ class Program:
 
     def give(self, values: Mapping[str, ArrayLike]) -> None:
         for name, value in values.items():
-            self._inputs[self._given.slices[name]] = value
+            self._given.view(self._inputs, name)[...] = value
 
     def cap(self, name: str, upper: ArrayLike) -> None:
         """Put a further upper bound on a variable, to branch on it."""
@@ -189,7 +196,7 @@ class Program:
 
     def values(self) -> dict[str, Floats]:
         vector = np.array(self.highs.getSolution().col_value)
-        return {name: vector[where] for name, where in self._free.slices.items()}
+        return {name: self._free.view(vector, name) for name in self._free.slices}
 
     def prices(self, given: str, free: str) -> tuple[Floats, Floats]:
         """What one more unit would add to the objective: of an input, through the rows, and of a variable."""

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from controller.config.site import Site
-from controller.planning.detours import Detours, tube_gain_eur
+from controller.planning.detours import Detours, margin_gain_eur
 from controller.planning.linear import Linear, Solution
-from controller.planning.problem import Problem, VisitRule, Visits
+from controller.planning.problem import HIGH, SIDES, Mask, Problem, VisitRule, Visits
 
 GATE_BUDGET = 80
 """LPs for a plan that becomes bids."""
@@ -41,22 +41,24 @@ class Search:
         self, site: Site, rule: VisitRule, linear: Linear, detours: Detours, problem: Problem
     ) -> None:
         self._detours = detours
+        rule = rule.within(problem)
         self._site, self._rule, self._linear, self._problem = site, rule, linear, problem
         self._inputs = linear.inputs
-        self._free = self._inputs.visit_max & ~self._inputs.visit_min
+        self._free_at = dict(zip(SIDES, self._inputs.free, strict=True))
+        self._free: Mask = np.logical_or(*self._inputs.free)
+        self._most_mw = max(reserve.max_mw for reserve in self._inputs.reserves)
         self._targets = np.array(
             [np.nan, *(np.nan if soc is None else soc for soc in (rule.high_soc, rule.low_soc))]
         )
         self._worthwhile_eur = WORTHWHILE_EUR_PER_MW * site.battery.power_mw
-        self._thorough = bool(problem.fcr.due.any() or problem.energy.due.any())
-        # A visit to an end needs a block with no FCR, and only a gate can give it one.
+        self._thorough = problem.at_a_gate or problem.review_visits
+        # A visit to an end needs a block with no reserve toward it, and only a gate can give it one.
         hourly_budget = 1 if rule.exclusive else HOURLY_BUDGET
         self._last_solve = linear.solves + (GATE_BUDGET if self._thorough else hourly_budget)
         self._tried: set[bytes] = set()
 
     def run(self) -> Solution | None:
-        kept = self._problem.last_visits * self._inputs.visit_min
-        best = self._try(self._inherited()) or self._linear.solve(kept)
+        best = self._try(self._inherited()) or self._linear.solve(self._inputs.kept)
         if best is None:
             return None
         best = self._harvest(best)
@@ -100,15 +102,15 @@ class Search:
         distance = self._distance(scheduled, problem.last_visits)
         traded = np.append(True, inputs.energy_closed[:-1])
         reachable = np.where(traded, distance <= 0, ~np.isnan(distance))
-        return problem.last_visits * (inputs.visit_min | (inputs.visit_max & reachable))
+        return inputs.permitted(problem.last_visits * reachable, inputs.kept)
 
     def _harvest(self, best: Solution) -> Solution:
         """Claim the visits that the plan makes anyway."""
         while not self._rule.exclusive:
             visits = best.visits.copy()
             for side in self._rule.sides:
-                visits[self._free & (self._distance(best.values["soc"], side) <= 1e-9)] = side
-            if self._tube_gain_eur(best, visits) < self._worthwhile_eur:
+                visits[self._free_at[side] & (self._distance(best.values["soc"], side) <= 1e-9)] = side
+            if self._margin_gain_eur(best, visits) < self._worthwhile_eur:
                 break
             better = self._try(visits, best)
             if better is None:
@@ -116,15 +118,15 @@ class Search:
             best = better
         return best
 
-    def _tube_gain_eur(self, base: Solution, visits: Visits) -> float:
-        return float(tube_gain_eur(self._rule, self._inputs, self._problem.tube, base, visits))
+    def _margin_gain_eur(self, base: Solution, visits: Visits) -> float:
+        return float(margin_gain_eur(self._rule, self._inputs, base, visits))
 
     def _add(self, best: Solution, base: Solution | None = None) -> Solution:
         """Try the most promising detours from `base`, which is `best` unless given."""
         base = base or best
         count = 4 if self._thorough else 2
         needed_eur = best.objective_eur - base.objective_eur - DOUBT_EUR_PER_MW * self._site.battery.power_mw
-        ranked = self._detours.rank(self._inputs, self._problem.tube, base)
+        ranked = self._detours.rank(self._rule, self._inputs, base)
         fresh = [
             visits
             for gain_eur, visits in ranked
@@ -136,33 +138,42 @@ class Search:
         return best
 
     def _unfettered(self, best: Solution) -> Solution:
-        """Visits waive the margin here, so try those of a plan that has no margin but earns less from FCR."""
-        site, inputs, tube, linear = self._site, self._inputs, self._problem.tube, self._linear
-        margin = best.margin.mean()
-        sustainable_mw = site.sustainable_mw(site.middle_soc - margin, site.middle_soc + margin)
-        zeros = np.zeros_like(tube.growth)
+        """Visits waive the margin here, so try those of a plan that has no margin but earns less from reserve."""
+        inputs, linear, battery = self._inputs, self._linear, self._site.battery
+        fcr = inputs.reserves[0]
+        room = (battery.soc_max - battery.soc_min) / 2 - (best.margin + inputs.extra.mean(axis=0)).mean()
+        sustainable_mw = max(0.0, room) / fcr.supply_per_mw
+        share = sustainable_mw / fcr.max_mw if sustainable_mw < fcr.max_mw else 1.0
+        zeros = np.zeros_like(inputs.growth)
         relaxed = replace(
-            inputs, margin_floor=zeros, fcr_price=inputs.fcr_price * min(1, sustainable_mw / site.max_fcr_mw)
+            inputs,
+            path=replace(inputs.path, initial=0, growth=zeros, residual=0),
+            margin_floor=zeros,
+            extra=np.zeros_like(inputs.extra),
+            reserve_price=inputs.reserve_price * share,
         )
-        linear.load(relaxed, replace(tube, initial=0, growth=zeros, residual=0), linear.seconds_left)
-        free = linear.solve(best.visits * inputs.visit_min)
-        linear.load(inputs, tube, linear.seconds_left)
+        linear.load(relaxed)
+        free = linear.solve(inputs.kept)
+        linear.load(inputs)
         if free is None:
             return best
-        visits = best.visits * ~self._free
-        no_reserve = free.values["fcr_mw"] < 0.1 * site.max_fcr_mw
+        visits, hold_steps = best.visits * ~self._free, self._rule.hold_steps
         for side in self._rule.sides:
             there = self._distance(free.values["soc"], side) <= 0.025
-            held = (
-                np.convolve(there, np.ones(self._rule.hold_steps + 1))[: len(there)] > self._rule.hold_steps
-            )
-            visits[self._free & held & no_reserve & np.roll(no_reserve, 1)] = side
+            held = np.convolve(there, np.ones(hold_steps + 1))[: len(there)] > hold_steps
+            visits[held & self._quiet(free, side, 0.1)] = side
         return self._try(visits, best) or best
+
+    def _quiet(self, solution: Solution, side: int, share: float) -> Mask:
+        """The points free for a visit, beside which at most this share of a full reserve leans on its side."""
+        stack = self._site.stack(self._inputs.by_product(solution.values["reserve_mw"]))
+        busy = (stack.down_mw if side == HIGH else stack.up_mw) > share * self._most_mw
+        return np.asarray(self._free_at[side] & ~busy & ~np.roll(busy, 1))
 
     def _trim(self, best: Solution) -> Solution:
         """Visits that suited the end of the last horizon go stale as it moves on. This is outside the budget."""
         began = self._linear.solves
-        for edge in np.flatnonzero(self._inputs.new_block)[:-5:-1]:
+        for edge in self._inputs.block_edges[:-5:-1]:
             tail = edge + np.flatnonzero(self._free[edge:])
             binds = (best.soc_price_eur[tail] * best.visits[tail] < 0).any()
             if binds and (base := self._try(_without(best.visits, tail))):
@@ -180,7 +191,7 @@ class Search:
 
     def _gamble(self, best: Solution) -> Solution:
         """A detour that just fails to pay may do so once it is reshaped, so follow up the likeliest ones."""
-        ranked = self._detours.rank(self._inputs, self._problem.tube, best)
+        ranked = self._detours.rank(self._rule, self._inputs, best)
         for gain_eur, visits in ranked[:3]:
             hopeless = gain_eur < -3 * DOUBT_EUR_PER_MW * self._site.battery.power_mw
             if self._affordable() and not hopeless and (start := self._linear.solve(visits)):
@@ -204,7 +215,7 @@ class Search:
     def _trips(self, visits: Visits) -> Iterator[np.ndarray]:
         """The points of each run of free visits. At a gate, also those of each block or two within a long run."""
         points = np.flatnonzero((visits != 0) & self._free)
-        edges = [*np.flatnonzero(self._inputs.new_block), len(visits)]
+        edges = [*self._inputs.block_edges, len(visits)]
         for trip in np.split(points, np.flatnonzero(np.diff(points) > 3600 // self._site.step_s) + 1):
             spans = [*pairwise(edges), *zip(edges, edges[2:], strict=False)] if self._thorough else []
             parts = [trip[(trip >= first) & (trip <= end)] for first, end in spans]
@@ -226,13 +237,15 @@ class Search:
     def _edits(self, base: Solution) -> list[Visits]:
         """Patterns that differ at one point, best first. Those that the LP's prices rule out are left out."""
         visits, soc, battery = base.visits, base.values["soc"], self._site.battery
-        # Reaching a knee is only cheap where the plan has given up most of its FCR already.
-        busy = base.values["fcr_mw"] > self._site.max_fcr_mw / 2
-        quiet = self._free & ~busy & ~np.roll(busy, 1)
         edits: list[tuple[np.intp, int, float]] = []
         for side in self._rule.sides:
             distance = np.maximum(self._distance(soc, side), 0)
-            near = quiet & (visits != side) & (distance < (0.25 if self._rule.exclusive else 0.9))
+            # Reaching a knee is only cheap where the plan has given up most of its reserve already.
+            near = (
+                self._quiet(base, side, 0.5)
+                & (visits != side)
+                & (distance < (0.25 if self._rule.exclusive else 0.9))
+            )
             # Half the wear of going there and back is a hopeful guess at the cost.
             cost_eur = distance * battery.energy_mwh * battery.wear_eur_mwh / 8
             edits += [(point, side, -cost_eur[point]) for point in np.flatnonzero(near)]
@@ -243,6 +256,6 @@ class Search:
         points, sides, hope_eur = (np.array(column) for column in zip(*edits, strict=True))
         patterns = np.tile(visits, (len(edits), 1))
         patterns[np.arange(len(edits)), points] = sides
-        hope_eur += tube_gain_eur(self._rule, self._inputs, self._problem.tube, base, patterns)
+        hope_eur += margin_gain_eur(self._rule, self._inputs, base, patterns)
         order = np.argsort(-hope_eur, kind="stable")[:8]
         return [patterns[row] for row in order if hope_eur[row] > self._worthwhile_eur]

@@ -35,9 +35,7 @@ class Compared(Backtest):
             assert best.complete
             exact_s = time.process_time() - solved + built - began
             gap = (best.objective_eur - plan.objective_eur) / abs(best.objective_eur)
-            self.states.append(
-                (problem.fcr.due.any() or problem.energy.due.any(), solved - began, exact_s, gap)
-            )
+            self.states.append((problem.at_a_gate, solved - began, exact_s, gap))
             print(len(self.states), *self.states[-1], file=sys.stderr, flush=True)
 
 

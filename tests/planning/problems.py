@@ -4,9 +4,10 @@ from functools import cache
 
 import numpy as np
 
+from controller.config.reserves import AFRR, Product
 from controller.config.site import Site
 from controller.core.solver import build_planner
-from controller.planning.problem import Market, Problem, Tube
+from controller.planning.problem import MarginPath, Market, Problem
 from tests.support import make_config
 
 LOSSLESS = {"battery__charge_efficiency": 1, "battery__discharge_efficiency": 1, "battery__wear_eur_mwh": 0}
@@ -30,6 +31,11 @@ def problem_for(
     fcr_mw=(),
     due=0,
     available=None,
+    afrr_price=None,
+    afrr_mw=((), ()),
+    discharge_extra=0.0,
+    charge_extra=0.0,
+    **more,
 ):
     """`energy_mw` and `fcr_mw` are the first steps' commitments. The `due` steps after them are bid now."""
     steps = np.arange(site.steps)
@@ -37,23 +43,38 @@ def problem_for(
     def each(value):
         return np.full(site.steps, value, float) if np.isscalar(value) else np.asarray(value, float)
 
-    def market(prices, committed):
+    def market(prices, committed, block_s=4 * 3600):
         sold = np.append(committed, np.zeros(site.steps - len(committed)))
         is_open = steps >= len(committed)
         return Market(
-            price=each(prices), open=is_open, committed_mw=sold, due=is_open & (steps < len(committed) + due)
+            price=each(prices),
+            open=is_open,
+            committed_mw=sold,
+            due=is_open & (steps < len(committed) + due),
+            new_block=steps * site.step_s % block_s == 0,
         )
+
+    reserves = {Product.FCR: market(fcr_price, fcr_mw)}
+    if afrr_price is not None:
+        reserves |= zip(AFRR, map(market, afrr_price, afrr_mw), strict=True)
 
     return Problem(
         start_s=0,
         soc=soc,
-        energy=market(price, energy_mw),
-        fcr=market(fcr_price, fcr_mw),
-        new_block=steps * site.step_s % (4 * 3600) == 0,
+        energy=market(price, energy_mw, site.step_s),
+        reserves=reserves,
         available_mw=each(site.battery.power_mw if available is None else available),
         soc_drift=each(0.0),
-        tube=Tube(initial=margin, growth=each(growth), floor=each(0.0), cost_eur=each(0.0)),
+        margin=MarginPath(
+            initial=margin,
+            growth=each(growth),
+            floor=each(0.0),
+            cost_eur=each(0.0),
+            discharge_extra=discharge_extra,
+            charge_extra=charge_extra,
+        ),
         last_visits=np.zeros(site.steps, np.int8),
+        **more,
     )
 
 

@@ -7,10 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.config.reserves import AFRR
 from controller.planning.check import check_plan
-from controller.planning.problem import PlanError
+from controller.planning.problem import HIGH, LOW, PlanError
 from tests.planning.problems import planner_for, prices, problem_for
 
+HOURLY = {"market__step_minutes": 60}
 SITES = [
     ("paper", {"margin__policy": "fixed"}),
     ("paper", {"margin__policy": "aware"}),
@@ -26,6 +28,13 @@ SITES = [
     ),
     ("de", {"margin__policy": "aware"}),
     ("de", {"margin__policy": "calibrated", "battery__power_mw": 2.5, "battery__energy_mwh": 5}),
+    ("de", HOURLY | {"market__afrr__enabled": True, "battery__energy_mwh": 20, "battery__soc_max": 0.95}),
+    ("de", HOURLY | {"market__afrr__enabled": True, "margin__policy": "aware", "grid__export_mw": 6}),
+    ("de", HOURLY | {"grid__import_mw": 3, "battery__cycles_per_day": 0.5, "battery__cycle_days": 1}),
+    (
+        "de",
+        HOURLY | {"market__bidding": False, "market__fcr__prequalified_mw": 0, "battery__cycles_per_day": 1},
+    ),
 ]
 
 
@@ -46,8 +55,37 @@ def random_problem(site, seed, soc, margin):
         available=np.repeat(rng.choice([0, 0.35, 1], 12, p=[0.05, 0.05, 0.9]) * rated_mw, block),
     )
     stale_visits = rng.choice([-1, 0, 1], site.steps, p=[0.02, 0.96, 0.02]).astype(np.int8)
+
+    def sometimes(values):
+        return values * rng.integers(0, 2)
+
+    def with_positions(market, sizes_mw):
+        """The trader has sold in open steps too, at times far more than the battery can do."""
+        positions_mw = np.repeat(rng.choice([0, *sizes_mw], 24, p=[0.8, 0.1, 0.1]) * rated_mw, block // 2)
+        return replace(market, committed_mw=market.committed_mw + sometimes(positions_mw))
+
+    reserves = dict(problem.reserves)
+    if site.config.market.afrr.enabled:
+        for product in AFRR:
+            price = np.repeat(rng.choice([0, 12, 300], 12), block).astype(float)
+            reserves[product] = replace(
+                problem.fcr, price=price, committed_mw=sometimes(problem.fcr.committed_mw / 2)
+            )
+    left_mwh = np.cumsum(sometimes(rng.uniform(0, 0.2, site.steps))) + rng.uniform(-5, 5)
     return replace(
-        problem, last_visits=stale_visits, soc_drift=rng.normal(0, 1e-3, site.steps) * rng.integers(0, 2)
+        problem,
+        energy=with_positions(problem.energy, [0.23, -3]),
+        reserves={product: with_positions(market, [0.25, 5]) for product, market in reserves.items()},
+        last_visits=stale_visits,
+        soc_drift=sometimes(rng.normal(0, 1e-3, site.steps)),
+        margin=replace(
+            problem.margin,
+            discharge_extra=sometimes(rng.uniform(0, 0.4) + np.linspace(0, 0.05, site.steps)),
+            charge_extra=sometimes(rng.uniform(0, 0.3)),
+        ),
+        empty_soc=sometimes(rng.uniform(0, 0.35)),
+        visit_sides=[(HIGH, LOW), (HIGH,), (LOW,), ()][rng.integers(4)],
+        discharge_left_mwh=left_mwh if site.battery.cycles_per_day else None,
     )
 
 
@@ -57,7 +95,7 @@ def random_problem(site, seed, soc, margin):
 def test_every_state_has_a_plan_that_passes_the_check(preset, keys, seed, soc, margin):
     site, planner = planner_for(preset, **keys)
     problem = random_problem(site, seed, soc, margin)
-    assert check_plan(site, problem, planner.plan(problem, lambda: 60)) == []
+    assert check_plan(site, problem, planner.plan(problem, lambda: 60), planner.rule) == []
 
 
 def changed(array, step, by):
@@ -78,9 +116,9 @@ def changed(array, step, by):
         ("fcr_mw", 150, -1, "changes inside a block"),
         ("fcr_mw", slice(16, 32), 1, "FCR bid is out of range"),
         ("fcr_shortfall_mw", 20, 1, "bids FCR that it cannot hold"),
-        ("margin", 20, -0.01, "narrower than the tube"),
-        ("margin", 20, 0.4, "outside the FCR window"),
-        ("power_mw", 20, 3, "exceed the rating"),
+        ("margin", 20, -0.01, "narrower than the uncertainty"),
+        ("margin", 20, 0.4, "too high for the reserve"),
+        ("power_mw", 20, 3, "exceed the limit"),
         ("visits", 150, 1, "reaches no knee"),
     ],
 )

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from controller.planning.inputs import Inputs
-from controller.planning.model import build_model
+from controller.planning.model import INPUTS, build_model
 from tests.planning.problems import planner_for, problem_for
 
 
@@ -32,9 +32,11 @@ def test_the_search_is_as_good_as_the_milp(seed, margin):
 def test_the_compiled_matrices_are_the_pyomo_model():
     site, exact = planner_for(margin__policy="aware", planner__exact=True)
     problem = day_like(site, 3, 0.05)
-    model = build_model(site, exact.rule)
-    for name, values in vars(Inputs.of(site, exact.rule, problem)).items():
-        for variable, value in zip(model.component(name).values(), np.atleast_1d(values), strict=True):
+    inputs = Inputs.of(site, exact.rule, problem)
+    model = build_model(site, exact.rule, inputs.reserves)
+    for name in INPUTS:
+        values = getattr(inputs, name)
+        for variable, value in zip(model.component(name).values(), np.ravel(values), strict=True):
             variable.fix(float(value))
     solver = pyo.SolverFactory("appsi_highs")
     solver.highs_options = {"threads": 1}

@@ -10,10 +10,13 @@ from controller.config.site import Site
 from controller.core.memory import Outage
 from controller.margins.policy import Outlook, Policy
 from controller.market.auctions import Auctions
-from controller.market.calendar import Product
+from controller.market.calendar import Calendar, Product
 from controller.market.forecast import PriceView
-from controller.planning.problem import Market, Plan, Problem
+from controller.planning.problem import Market, Mask, Plan, Problem
 from controller.times import HOUR_S
+
+REVIEW_S = 3 * HOUR_S
+"""How often a site that makes no bids looks for a time to visit."""
 
 
 def build_problem(
@@ -47,13 +50,14 @@ def build_problem(
             open=is_open,
             committed_mw=committed_mw,
             due=due,
+            new_block=_new_block(site, auctions.calendar, product, start_s),
         )
 
     energy, fcr = market(Product.DAY_AHEAD, energy_mw), market(Product.FCR, fcr_mw)
     if now_s - start_s > 60:
         # At a first start the step under way may still be open, but most of its energy could not flow any more.
         energy.open[0] = energy.due[0] = False
-    if site.restores and not site.config.market.day_ahead.enabled:
+    if site.restores and not site.trades:
         # Restoration alone moves the energy. The plan may count on it, at one flat price so that it cannot speculate.
         reachable = starts_s >= now_s + 60 * site.config.market.intraday.lead_minutes + site.step_s
         energy = replace(energy, open=reachable, price=np.full(site.steps, energy.price.mean()))
@@ -63,33 +67,36 @@ def build_problem(
     available = np.full(site.steps, available_mw)
     for outage in outages:
         available[(starts_s < outage.end_s) & (starts_s + site.step_s > outage.start_s)] = 0
-    edges_s = [
-        edge_s
-        for day in auctions.calendar.days(start_s, end_s)
-        for edge_s in auctions.calendar.block_edges_s(day)
-    ]
-    new_block = np.zeros(site.steps, bool)
-    new_block[[(edge_s - start_s) // site.step_s for edge_s in edges_s if start_s <= edge_s < end_s]] = True
 
     # The plan starts with the step, so wind the SOC back over the part of it that has passed.
     passed = site.battery.soc_change_at(float(energy_mw[0]), (now_s - start_s) / HOUR_S)
     outlook = _outlook(site, start_s, energy, fcr, last_plan)
+    # A visit that is announced to the trader stays where it is.
+    review_is_due = last_plan is None or start_s // REVIEW_S != last_plan.start_s // REVIEW_S
     return Problem(
         start_s=start_s,
         soc=min(1.0, max(0.0, reported_soc + policy.centre - passed)),
         energy=energy,
-        fcr=fcr,
-        new_block=new_block,
+        reserves={Product.FCR: fcr},
         available_mw=available,
         soc_drift=policy.soc_drift(outlook),
-        tube=policy.tube(outlook),
+        margin=policy.tube(outlook),
         last_visits=visits,
+        review_visits=not auctions.calendar.auctioned and review_is_due and not visits.any(),
     )
+
+
+def _new_block(site: Site, calendar: Calendar, product: Product, start_s: int) -> Mask:
+    if product not in site.reserves:
+        return np.ones(site.steps, bool)
+    days = calendar.days(start_s, start_s + site.steps * site.step_s)
+    edges_s = np.array([edge_s for day in days for edge_s in calendar.block_edges_s(day, product)])
+    return np.isin(np.arange(site.steps), (edges_s - start_s) // site.step_s)
 
 
 def _outlook(site: Site, start_s: int, energy: Market, fcr: Market, last_plan: Plan | None) -> Outlook:
     """Open steps are expected to go as last planned, or else to sell all the FCR that they can."""
-    power_mw, fcr_mw = np.zeros(site.steps), np.full(site.steps, site.max_fcr_mw)
+    power_mw, fcr_mw = np.zeros(site.steps), np.full(site.steps, site.reserves[Product.FCR].max_mw)
     if last_plan and (first := last_plan.step_at(start_s)) is not None:
         left = min(len(last_plan.energy_mw) - first, site.steps)
         power_mw[:left], fcr_mw[:left] = last_plan.energy_mw[first:][:left], last_plan.fcr_mw[first:][:left]

@@ -1,0 +1,47 @@
+"""The warranty's cycle budget: how much a plan may discharge.
+
+The budget limits what is still ours to decide. What is sold is delivered even when the budget is spent.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.config.reserves import Product
+from controller.config.site import Site
+from controller.planning.problem import Problem
+
+
+def discharged_mwh(site: Site, power_mw: Floats, reserves_mw: Mapping[Product, Floats]) -> Floats:
+    """What a schedule and the activation of its reserves discharge, in the period that ends with each step."""
+    activation_mw = sum(site.reserves[product].discharge_share * mw for product, mw in reserves_mw.items())
+    total_mwh = np.cumsum(power_mw.clip(0) + activation_mw) * site.step_h
+    total_mwh[site.cycle_steps :] -= total_mwh[: -site.cycle_steps].copy()
+    return np.asarray(total_mwh)
+
+
+def allowance_mwh(site: Site, problem: Problem) -> Floats:
+    """The most that `discharged_mwh` may come to: what is left, or what is owed if that is more."""
+    if problem.discharge_left_mwh is None:
+        # More than any plan can use, as the solver is given no infinite numbers.
+        return np.full(problem.steps, 4 * site.battery.power_mw * site.step_h * problem.steps)
+    owed_mwh = discharged_mwh(site, problem.energy.committed_mw, problem.sold_mw)
+    return np.maximum(problem.discharge_left_mwh, owed_mwh + _overflow_mwh(site, problem))
+
+
+def _overflow_mwh(site: Site, problem: Problem) -> float:
+    """What has to be discharged beyond the trades that are made, to leave room for the margin and the reserves."""
+    battery, stack = site.battery, site.stack(problem.sold_mw)
+    above, below = (problem.margin.widest + problem.extra(site)) * ~problem.settled(site)
+    swing_below, swing_above = site.swings(problem.sold_mw)
+    ceiling = np.maximum(battery.soc_max - stack.absorb_soc - swing_above - above, battery.soc_min)
+    floor = np.maximum(battery.soc_min + stack.supply_soc + swing_below + below, problem.lowest_soc(site))
+    flowing_mw = np.minimum(problem.energy.committed_mw, problem.power_limits_mw(site)[1])
+    after = problem.soc + np.cumsum(site.soc_changes(flowing_mw) + problem.soc_drift.clip(0))
+    ends = np.array([np.append(problem.soc, after[:-1]), after])
+    # Where the SOC would fall too low it is bought back, and stays that much higher from then on.
+    highest = ends.max(axis=0) + np.maximum.accumulate(
+        (np.minimum(floor, ceiling) - ends.min(axis=0)).clip(0)
+    )
+    return max(0.0, float((highest - ceiling).max())) * battery.energy_mwh
