@@ -1,7 +1,6 @@
-"""The battery's physics: true SOC, reported SOC, and the droop.
+"""The emulated site: a battery, the setpoint and droop that drive it, the grid frequency and the meter.
 
-Time advances in cells of one minute on a fixed grid, and each cell has its own random draw. So a seed gives
-the same path however often the plant is asked, and the tick length does not change the result.
+Time advances minute by minute on a fixed grid, and within a minute the droop follows the frequency second by second.
 """
 
 import math
@@ -9,99 +8,133 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from drivers.contract import Reading
 from drivers.droop import Droop
-from sim.battery.bms import Bms, PaperBms
-from sim.battery.sensors import IDEAL, Sensors
-
-CELL_S = 60
+from sim.battery.contract import LONGEST_RUN_S, Battery
+from sim.battery.coupling import LEAST_ASKED, Coupling, Direct, Floats, Stepwise
+from sim.battery.paper import PaperBattery, PaperSpec
 
 
 class Frequency(Protocol):
-    def window(self, start_s: int, seconds: int) -> NDArray[np.float64]:
+    def window(self, start_s: int, seconds: int) -> Floats:
         """Grid frequency in Hz for each second. Asking twice gives the same answer."""
 
 
 @dataclass(frozen=True, slots=True)
-class PlantSpec:
-    power_mw: float = 10.0
-    energy_mwh: float = 10.0
-    charge_efficiency: float = 0.99
-    discharge_efficiency: float = 0.99
-    soc: float = 0.5
-    error: float = 0.0
-    bms: Bms = field(default_factory=PaperBms)
-    sensors: Sensors = IDEAL
+class PlantSpec(PaperSpec):
+    """With another battery than the paper's, only the ratings, the meter and the droop apply."""
+
     droop: Droop = field(default_factory=Droop)
     reserve_load: float = 0.1
-    """With no grid frequency, this share of the reserve ages the estimate but moves no energy."""
+    """With no grid frequency, this share of the reserve ages the paper's estimate but moves no energy."""
 
 
 class Plant:
     def __init__(
-        self, spec: PlantSpec, start_s: float, seed: int = 0, frequency: Frequency | None = None
+        self,
+        spec: PlantSpec,
+        start_s: float,
+        seed: int = 0,
+        frequency: Frequency | None = None,
+        battery: Battery | None = None,
     ) -> None:
+        """With no `battery`, it is the paper's."""
         self.spec = spec
         self.frequency = frequency
-        self.now_s = start_s
-        self.true_soc = spec.soc
-        self.error = spec.error
+        self.now_s = self._start_s = start_s
+        battery_rng, self._meter_rng = np.random.default_rng([seed, 1]).spawn(2)
+        self._coupling: Coupling = (
+            Direct(PaperBattery(spec, start_s, battery_rng))
+            if battery is None
+            else Stepwise(battery, spec.power_mw)
+        )
+        self.battery = self._coupling.battery
 
         # Inputs, held until they are changed.
         self.setpoint_mw = 0.0
         self.reserve_mw = 0.0
         self.droop_on = True
         self.derating = 1.0
+        self.racks_share = 1.0
+        """Of the racks, those that are still connected. Above 0."""
 
         # True totals at the grid connection.
         self.charged_mwh = 0.0
         self.discharged_mwh = 0.0
+        self.peak_import_mw = self.peak_export_mw = 0.0
         self.activation_mwh = 0.0
         """Net energy that the grid frequency asked of the reserve."""
 
-        self._cell_rng, self._meter_rng = np.random.default_rng([seed, 1]).spawn(2)
-        self._cell_end_s = start_s
-        self._cell_draw = 0.0
+    @property
+    def true_soc(self) -> float:
+        return self.battery.true_soc
+
+    @true_soc.setter
+    def true_soc(self, soc: float) -> None:
+        if not isinstance(self.battery, PaperBattery):
+            raise TypeError("only the paper's battery can be put at an SOC")
+        self.battery.true_soc = soc
 
     @property
     def reported_soc(self) -> float:
-        soc = min(1.0, max(0.0, self.true_soc - self.error))
-        step = self.spec.sensors.soc_resolution
-        return round(soc / step) * step if step else soc
+        """NaN while the BMS shows none."""
+        soc = self._coupling.show(0.0).soc
+        return math.nan if soc is None else soc
+
+    @property
+    def error(self) -> float:
+        """True less reported SOC. Setting it makes the reported SOC jump."""
+        if isinstance(self.battery, PaperBattery):
+            return self.battery.error
+        return self.true_soc - self.reported_soc
+
+    @error.setter
+    def error(self, error: float) -> None:
+        self.shift_soc(self.error - error)
+
+    def shift_soc(self, step: float) -> None:
+        """Make the reported SOC jump, until the next recalibration."""
+        self._coupling.shift_soc(step)
+
+    def sustains(self, power_mw: float, seconds: float) -> bool:
+        derated = abs(power_mw) > self._most_mw and self._most_mw < self.spec.power_mw
+        return not derated and self.battery.sustains(float(power_mw) / self.racks_share, seconds)
+
+    def blocked(self, side: int) -> bool:
+        """Whether the battery refuses to discharge (1) or to charge (-1), by its deeds or by its limit."""
+        shown = self._coupling.show(0.0)
+        limit_mw = shown.discharge_limit_mw if side > 0 else shown.charge_limit_mw
+        closed = limit_mw is not None and limit_mw <= LEAST_ASKED * self.spec.power_mw
+        return closed or self._coupling.refusing == side
 
     @property
     def frequency_hz(self) -> float:
         if self.frequency is None:
             return self.spec.droop.nominal_hz
-        return float(self.frequency.window(math.floor(self.now_s), 1)[0])
-
-    @property
-    def limits_mw(self) -> tuple[float, float]:
-        """What the BMS allows now, to charge and to discharge."""
-        rated_mw, share = self.spec.power_mw * self.derating, self.spec.sensors.power_share
-        return rated_mw * share(1 - self.true_soc), rated_mw * share(self.true_soc)
+        shown_s = max(self._start_s, self.now_s - self._coupling.lag_s)
+        return float(self.frequency.window(math.floor(shown_s), 1)[0])
 
     @property
     def power_mw(self) -> float:
-        wanted_mw = self.setpoint_mw
-        if self.droop_on and self.frequency is not None:
-            wanted_mw += self.reserve_mw * self.spec.droop.share(self.frequency_hz)
-        charge_mw, discharge_mw = self.limits_mw
-        return max(-charge_mw, min(discharge_mw, wanted_mw))
+        """NaN while the BMS shows none."""
+        power_mw = self._show(self.frequency_hz).power_mw
+        return math.nan if power_mw is None else power_mw * self.racks_share
 
     def measure(self) -> Reading:
         """What the site's sensors show. The true SOC is not among it."""
-        sensors = self.spec.sensors
+        sensors, frequency_hz = self.spec.sensors, self.frequency_hz
         noise_mw = sensors.meter_noise and self._meter_rng.normal(0, sensors.meter_noise * self.spec.power_mw)
-        charge_mw, discharge_mw = self.limits_mw
+        shown, gain = self._show(frequency_hz), self.racks_share * sensors.meter_gain
         return Reading(
-            soc=self.reported_soc,
-            power_mw=self.power_mw * sensors.meter_gain + noise_mw,
-            frequency_hz=self.frequency_hz,
-            charge_limit_mw=charge_mw,
-            discharge_limit_mw=discharge_mw,
+            soc=shown.soc,
+            power_mw=None if shown.power_mw is None else shown.power_mw * gain + noise_mw,
+            frequency_hz=frequency_hz,
+            charge_limit_mw=self._derated(shown.charge_limit_mw),
+            discharge_limit_mw=self._derated(shown.discharge_limit_mw),
+            cell_max_v=shown.cell_max_v,
+            cell_min_v=shown.cell_min_v,
+            soh=shown.soh,
             charged_mwh=self.charged_mwh * sensors.meter_gain,
             discharged_mwh=self.discharged_mwh * sensors.meter_gain,
             remote=True,
@@ -110,49 +143,47 @@ class Plant:
         )
 
     def advance(self, until_s: float) -> None:
+        if isinstance(self._coupling, Direct):
+            self._coupling.charging = self.setpoint_mw < 0
+            self._coupling.idle_mw = self.spec.reserve_load * self.reserve_mw * (self.frequency is None)
+        share = self.racks_share
         while self.now_s < until_s:
-            if self.now_s >= self._cell_end_s:
-                self._cell_end_s = (self.now_s // CELL_S + 1) * CELL_S
-                self._cell_draw = self._cell_rng.standard_normal()
-            end_s = min(until_s, self._cell_end_s)
-            self._run(*self._flows_mw(end_s), (end_s - self.now_s) / 3600)
+            end_s = min(until_s, (self.now_s // LONGEST_RUN_S + 1) * LONGEST_RUN_S)
+            flow = self._coupling.follow(*self._wanted(end_s), last=end_s == until_s)
+            self.charged_mwh += share * flow.charged_mwh
+            self.discharged_mwh += share * flow.discharged_mwh
+            self.peak_import_mw = max(self.peak_import_mw, -share * flow.lowest_mw)
+            self.peak_export_mw = max(self.peak_export_mw, share * flow.highest_mw)
             self.now_s = end_s
 
-    def _flows_mw(self, end_s: float) -> tuple[float, float]:
-        """Mean charging and discharging power until `end_s`, following the frequency second by second."""
-        charge_limit_mw, discharge_limit_mw = self.limits_mw
+    def _wanted(self, end_s: float) -> tuple[Floats, Floats]:
+        """The powers that the battery is asked for until `end_s`, and how long each lasts."""
         if self.frequency is None or not self.reserve_mw:
-            power_mw = max(-charge_limit_mw, min(discharge_limit_mw, self.setpoint_mw))
-            return max(-power_mw, 0.0), max(power_mw, 0.0)
-
+            return np.array([self._asked_mw(self.setpoint_mw)]), np.array([float(end_s - self.now_s)])
         first_s = math.floor(self.now_s)
         seconds = np.ones(math.ceil(end_s) - first_s)
         seconds[0] -= self.now_s - first_s
         seconds[-1] -= math.ceil(end_s) - end_s
         called_mw = self.reserve_mw * self.spec.droop.activation(self.frequency.window(first_s, len(seconds)))
         self.activation_mwh += float(called_mw @ seconds) / 3600
-        wanted_mw = self.setpoint_mw + called_mw * self.droop_on
-        powers_mw = np.minimum(np.maximum(wanted_mw, -charge_limit_mw), discharge_limit_mw)
-        weights = seconds / (end_s - self.now_s)
-        return float(np.maximum(-powers_mw, 0) @ weights), float(np.maximum(powers_mw, 0) @ weights)
+        wanted_mw, most_mw = self.setpoint_mw + called_mw * self.droop_on, self._most_mw
+        return np.minimum(np.maximum(wanted_mw, -most_mw), most_mw) / self.racks_share, seconds
 
-    def _run(self, charge_mw: float, discharge_mw: float, hours: float) -> None:
-        spec, sensors = self.spec, self.spec.sensors
-        gain_per_mw = (spec.charge_efficiency + sensors.efficiency_error) * hours / spec.energy_mwh
-        loss_per_mw = hours / (spec.discharge_efficiency + sensors.efficiency_error) / spec.energy_mwh
-        soc = self.true_soc + charge_mw * gain_per_mw - discharge_mw * loss_per_mw
-        # The auxiliaries run from the grid while the BMS holds the cells at full.
-        if self.true_soc < 1 or self.setpoint_mw >= 0:
-            soc -= sensors.auxiliary_load * spec.power_mw * hours / spec.energy_mwh
-        if soc > 1:
-            charge_mw -= (soc - 1) / gain_per_mw
-        elif soc < 0:
-            discharge_mw = max(0.0, discharge_mw + soc / loss_per_mw)
-        self.true_soc = min(1.0, max(0.0, soc))
-        self.charged_mwh += charge_mw * hours
-        self.discharged_mwh += discharge_mw * hours
+    def _show(self, frequency_hz: float) -> Reading:
+        wanted_mw = self.setpoint_mw
+        if self.droop_on:
+            wanted_mw += self.reserve_mw * self.spec.droop.share(frequency_hz)
+        return self._coupling.show(self._asked_mw(wanted_mw))
 
-        idle_mw = spec.reserve_load * self.reserve_mw if self.frequency is None else 0.0
-        load = (charge_mw + discharge_mw + idle_mw) / spec.power_mw
-        shock = self._cell_draw * hours / math.sqrt(CELL_S / 3600)
-        self.error = spec.bms.next_error(self.error, self.true_soc, load, hours, shock)
+    @property
+    def _most_mw(self) -> float:
+        return self.spec.power_mw * min(self.derating, self.racks_share)
+
+    def _asked_mw(self, power_mw: float) -> float:
+        """The model stands for every rack, so it is asked for more when some have dropped out."""
+        return max(-self._most_mw, min(self._most_mw, power_mw)) / self.racks_share
+
+    def _derated(self, limit_mw: float | None) -> float | None:
+        if limit_mw is None or self._most_mw == self.spec.power_mw:
+            return limit_mw
+        return min(self._most_mw, limit_mw * self.racks_share)

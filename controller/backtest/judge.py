@@ -1,5 +1,6 @@
-"""Settle a run, and judge its compliance on the true SOC. It reads the core and never writes to it."""
+"""Settle a run, and judge its compliance on the battery's true state. It reads the core and never writes to it."""
 
+from controller.backtest.ends import Ends
 from controller.backtest.result import Run, Trace
 from controller.backtest.scenario import Scenario
 from controller.core.core import Core
@@ -10,6 +11,8 @@ from controller.times import HOUR_S, iso
 from sim.plant import Plant
 
 TOLERANCE_MWH = 1e-5
+HALVINGS = 5
+"""Of the time for which a reserve is held, to tell how much energy it lacks."""
 
 
 class Judge:
@@ -24,6 +27,8 @@ class Judge:
         self._step_soc = plant.true_soc
         self.judged_s = self.short_s = 0.0
         self._shortfall_mwh = self._excused_s = self._covered_s = self._margin_s = self._max_margin = 0.0
+        self._discharge_margin_s = self._charge_margin_s = 0.0
+        self._ends = Ends(plant)
         self._plans = self._plan_failures = 0
         self._plan_s = self._plan_max_s = 0.0
 
@@ -34,7 +39,7 @@ class Judge:
         self._plan_max_s = max(self._plan_max_s, seconds)
 
     def sample(self, core: Core) -> None:
-        plant, now_s = self._plant, self._plant.now_s
+        now_s = self._plant.now_s
         if seconds := now_s - self._last_s:
             totals_mwh = self._totals_mwh()
             net_mwh, discharged_mwh = (
@@ -44,12 +49,8 @@ class Judge:
                 self._last_s, now_s, core.trading.ledger, core.trading.prices, net_mwh, discharged_mwh
             )
             self._judge_reserve(core, seconds)
-            margin = core.learning.policy.margin
-            self._covered_s += seconds * (
-                abs(plant.true_soc - plant.reported_soc - core.learning.policy.centre) <= margin + 1e-9
-            )
-            self._margin_s += seconds * margin
-            self._max_margin = max(self._max_margin, margin)
+            self._judge_margins(core, seconds)
+            self._ends.add(seconds)
             self._last_s, self._last_totals_mwh = now_s, totals_mwh
         if self._trace:
             self._record(core, self._trace)
@@ -58,26 +59,52 @@ class Judge:
         plant = self._plant
         return plant.discharged_mwh - plant.charged_mwh - plant.activation_mwh, plant.discharged_mwh
 
+    def _judge_margins(self, core: Core, seconds: float) -> None:
+        margin, estimate = core.learning.policy.margin, core.learning.estimate
+        self._margin_s += seconds * margin
+        self._max_margin = max(self._max_margin, margin)
+        self._discharge_margin_s += seconds * (estimate.discharge_margin if estimate else margin)
+        self._charge_margin_s += seconds * (estimate.charge_margin if estimate else margin)
+        if estimate and estimate.lowest - 1e-9 <= self._plant.true_soc <= estimate.highest + 1e-9:
+            self._covered_s += seconds
+
     def _judge_reserve(self, core: Core, seconds: float) -> None:
-        plant, site = self._plant, core.site
+        plant, site, by_energy = self._plant, core.site, self._scenario.model is None
         socs = [plant.true_soc]
         if plant.frequency is not None:
             self._alert.add_seconds(plant.frequency.window(int(self._last_s), max(1, round(seconds))))
             if self._alert.excused:
                 self._excused_s += seconds
                 return
-        elif plant.now_s % site.step_s:
-            return
-        else:
+        elif by_energy:
+            if plant.now_s % site.step_s:
+                return
             # With no activation the paper's rule applies: a whole step is short if either of its ends is.
             socs.append(self._step_soc)
             self._step_soc, seconds = plant.true_soc, site.step_s
         fcr_mw = core.trading.ledger.position_mw(Product.FCR, plant.now_s - seconds / 2)
-        shortfall_mwh = site.shortfall_mwh(min(socs), max(socs), fcr_mw)
+        if by_energy:
+            shortfall_mwh = site.shortfall_mwh(min(socs), max(socs), fcr_mw)
+            short = shortfall_mwh > TOLERANCE_MWH
+        else:
+            sustain_s = 60.0 * site.config.market.fcr.sustain_minutes
+            shortfall_mwh = max(self._lacking_mwh(fcr_mw, sustain_s), self._lacking_mwh(-fcr_mw, sustain_s))
+            short = shortfall_mwh > 0
         self.judged_s += seconds
-        if shortfall_mwh > TOLERANCE_MWH:
+        if short:
             self.short_s += seconds
             self._shortfall_mwh += shortfall_mwh * seconds / HOUR_S
+
+    def _lacking_mwh(self, power_mw: float, seconds: float) -> float:
+        """The energy of the part of this time for which the battery could not hold this power."""
+        sustains = self._plant.sustains
+        if not power_mw or sustains(power_mw, seconds):
+            return 0.0
+        held_s, failed_s = 0.0, seconds
+        for _ in range(HALVINGS):
+            middle_s = (held_s + failed_s) / 2
+            held_s, failed_s = (middle_s, failed_s) if sustains(power_mw, middle_s) else (held_s, middle_s)
+        return abs(power_mw) * (seconds - (held_s + failed_s) / 2) / HOUR_S
 
     def _record(self, core: Core, trace: Trace) -> None:
         plant, now_s, ledger = self._plant, self._plant.now_s, core.trading.ledger
@@ -126,6 +153,8 @@ class Judge:
             shortfall_share=self.short_s / max(self.judged_s, 1.0),
             alert_share=self._excused_s / total_s,
             mean_margin=round(self._margin_s / total_s, 8),
+            mean_discharge_margin=round(self._discharge_margin_s / total_s, 8),
+            mean_charge_margin=round(self._charge_margin_s / total_s, 8),
             max_margin=round(self._max_margin, 8),
             margin_coverage=self._covered_s / total_s,
             recalibrations=audits.covered + audits.exceeded,
@@ -134,5 +163,12 @@ class Judge:
             plan_failures=self._plan_failures,
             plan_seconds_mean=self._plan_s / max(self._plans, 1),
             plan_seconds_max=self._plan_max_s,
+            plant=scenario.plant_name,
+            full_visits=self._ends.full_visits,
+            empty_visits=self._ends.empty_visits,
+            hours_at_empty=round(self._ends.empty_s / HOUR_S, 4),
+            cycles=round(self._plant.discharged_mwh / scenario.config.battery.energy_mwh, 4),
+            peak_import_mw=round(self._plant.peak_import_mw, 4),
+            peak_export_mw=round(self._plant.peak_export_mw, 4),
             trace=self._trace,
         )

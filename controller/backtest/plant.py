@@ -1,14 +1,46 @@
-"""Turn a config into the emulator's plant."""
+"""Turn a config, and the battery that `--plant` names, into the emulator's plant."""
+
+from pathlib import Path
+
+import numpy as np
 
 from controller.backtest.frequency_file import read_frequency
+from controller.backtest.plugin import CheckedBattery, Plugin
 from controller.config import Config
+from controller.errors import InputError
+from sim import Battery
 from sim.battery.bms import CoulombBms, PaperBms
+from sim.battery.kinds import KINDS, RANDOM, pack_spec
+from sim.battery.pack import Pack
+from sim.battery.paper import PaperBattery
 from sim.battery.sensors import FIELD, IDEAL
 from sim.frequency import SyntheticFrequency
 from sim.plant import Frequency, Plant, PlantSpec
 
+PAPER = "paper"
+NAMES = (*KINDS, RANDOM, PAPER)
 
-def build_plant(config: Config, start_s: float, end_s: float | None = None) -> Plant:
+Model = str | Plugin
+"""One of NAMES, or a plug-in."""
+
+
+def choose_model(text: str | None) -> Model | None:
+    """From the value of `--plant`. Nothing else loads a file."""
+    if text is None or text in NAMES:
+        return text
+    file, _, factory = text.rpartition(":")
+    if file and factory.isidentifier():
+        return Plugin.read(Path(file).expanduser(), factory)
+    if ".py" in text:
+        raise InputError(
+            f"--plant {text}: name the function that makes the battery too, as in FILE.py:FACTORY"
+        )
+    raise InputError(f"--plant {text}: write FILE.py:FACTORY, or choose from {', '.join(NAMES)}")
+
+
+def build_plant(
+    config: Config, start_s: float, end_s: float | None = None, model: Model | None = None
+) -> Plant:
     """A frequency recording that does not cover the run is refused here, if `end_s` is given."""
     battery, emulator = config.battery, config.emulator
     spec = PlantSpec(
@@ -27,7 +59,18 @@ def build_plant(config: Config, start_s: float, end_s: float | None = None) -> P
         droop=config.market.fcr.droop,
         reserve_load=config.market.fcr.mean_activation,
     )
-    return Plant(spec, start_s, config.seed, _frequency(config, start_s, end_s))
+    frequency = _frequency(config, start_s, end_s)
+    return Plant(spec, start_s, config.seed, frequency, _battery(model, spec, start_s, config.seed))
+
+
+def _battery(model: Model | None, spec: PlantSpec, start_s: float, seed: int) -> Battery | None:
+    if model is None:
+        return None
+    if isinstance(model, Plugin):
+        return CheckedBattery(model, spec.power_mw, spec.energy_mwh, seed)
+    if model == PAPER:
+        return PaperBattery(spec, start_s, np.random.default_rng([seed, 1]))
+    return Pack(pack_spec(model, seed), spec.power_mw, spec.energy_mwh, seed, spec.soc, spec.error)
 
 
 def _frequency(config: Config, start_s: float, end_s: float | None) -> Frequency | None:

@@ -56,6 +56,17 @@ class Run:
     plan_failures: int
     plan_seconds_mean: float
     plan_seconds_max: float
+    # Results that were stored without the following still open.
+    plant: str = "paper"
+    afrr_revenue_eur: float = 0.0
+    full_visits: int | None = None
+    empty_visits: int | None = None
+    hours_at_empty: float | None = None
+    cycles: float | None = None
+    peak_import_mw: float | None = None
+    peak_export_mw: float | None = None
+    mean_discharge_margin: float | None = None
+    mean_charge_margin: float | None = None
     trace: Trace | None = None
 
     def as_json(self) -> dict[str, Any]:

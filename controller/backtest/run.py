@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 
 from controller.backtest.judge import Judge
-from controller.backtest.plant import build_plant
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.core.core import Core
@@ -19,7 +18,7 @@ log = logging.getLogger(__name__)
 class Backtest:
     def __init__(self, scenario: Scenario, *, trace: bool = False) -> None:
         self.scenario = scenario
-        self.plant = build_plant(scenario.config, scenario.start_s, scenario.end_s)
+        self.plant = scenario.build_plant()
         self.core = Core(scenario.config, scenario.prices, scenario.start_s)
         self.planner = build_planner(scenario.config)
         self.judge = Judge(scenario, self.plant, trace=trace)

@@ -4,12 +4,14 @@ import logging
 from dataclasses import dataclass
 from typing import Self
 
+from controller.backtest.plant import PAPER, Model, build_plant, choose_model
 from controller.config import Config, with_overrides
 from controller.errors import InputError
 from controller.market.calendar import Calendar
 from controller.market.series import Prices
 from controller.prices.load import load_prices
 from controller.times import HOUR_S, iso
+from sim.plant import Plant
 
 log = logging.getLogger(__name__)
 
@@ -23,16 +25,26 @@ class Scenario:
     prices: Prices
     start_s: int
     hours: int
+    model: Model | None = None
+    """The battery that `--plant` chose. With none it is the paper's, judged by its energy as in the paper."""
+
+    @property
+    def plant_name(self) -> str:
+        return str(self.model or PAPER)
+
+    def build_plant(self) -> Plant:
+        return build_plant(self.config, self.start_s, self.end_s, self.model)
 
     @property
     def end_s(self) -> int:
         return self.start_s + self.hours * HOUR_S
 
     @classmethod
-    def of(cls, config: Config, start: str | None, hours: int) -> Self:
+    def of(cls, config: Config, start: str | None, hours: int, plant: str | None = None) -> Self:
         """With no `start`, a price file's first whole day, or else DEFAULT_START."""
         if not 1 <= hours <= MAX_HOURS:
             raise InputError(f"--hours must be from 1 to {MAX_HOURS}, not {hours}")
+        model = choose_model(plant)
         calendar = Calendar(config.market)
         start_s = calendar.parse(start or DEFAULT_START)
         if start_s % config.market.step_s:
@@ -56,7 +68,8 @@ class Scenario:
             "control.tick_seconds": tick_s,
             "device.revert_seconds": max(3 * tick_s, config.device.revert_seconds),
         }
-        scenario = cls(with_overrides(config, timing | {"market.awards": "accept"}), prices, start_s, hours)
+        config = with_overrides(config, timing | {"market.awards": "accept"})
+        scenario = cls(config, prices, start_s, hours, model)
         scenario._check_coverage()
         return scenario
 

@@ -29,6 +29,7 @@ def backtest(
         str | None,
         typer.Option(metavar="NAME", help=f"{', '.join(POLICIES)}, a list, or all. Default: margin.policy."),
     ] = None,
+    plant: options.Plant = None,
     exact: Exact = False,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page of charts.")] = None,
     as_json: options.Json = False,
@@ -63,7 +64,7 @@ def backtest(
     if report:
         terminal.check_output("--report", report, config, [config_file])
         check_size(config.market, hours)
-    base = checked_scenario(config, start, hours)
+    base = checked_scenario(config, start, hours, plant)
 
     # The later policies take the longest, so they start first.
     scenarios = [
@@ -85,13 +86,12 @@ def backtest(
         terminal.write_page(report, backtest_page(runs))
 
 
-def checked_scenario(config: Config, start: str | None, hours: int) -> "Scenario":
-    """Refuses a period that the prices or the frequency recording do not cover, before any worker starts."""
-    from controller.backtest.plant import build_plant
+def checked_scenario(config: Config, start: str | None, hours: int, plant: str | None) -> "Scenario":
+    """Refuses a broken plug-in, and a period that the files do not cover, before any worker starts."""
     from controller.backtest.scenario import Scenario
 
-    scenario = Scenario.of(config, start, hours)
-    build_plant(scenario.config, scenario.start_s, scenario.end_s)
+    scenario = Scenario.of(config, start, hours, plant)
+    scenario.build_plant()
     return scenario
 
 

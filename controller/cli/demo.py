@@ -14,6 +14,7 @@ from controller.cli.options import (
     FcrPriceFile,
     FrequencyFile,
     Json,
+    Plant,
     Preset,
     PriceFile,
     Seed,
@@ -45,6 +46,7 @@ def demo(
     speed: Annotated[
         float, typer.Option(metavar="X", help="Times real time; 0 is as fast as possible.")
     ] = 4500,
+    plant: Plant = None,
     start: Start = None,
     file: ConfigFile = None,
     preset: Preset = None,
@@ -79,7 +81,7 @@ def demo(
     # The screen tells the story, so of the daemon's log only its errors are shown.
     logging.getLogger("controller.daemon").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory(prefix="truesoc-demo-", dir=_quick_folder()) as state_dir:
-        scenario = Scenario.of(with_overrides(config, {"state_dir": state_dir}), start, hours)
+        scenario = Scenario.of(with_overrides(config, {"state_dir": state_dir}), start, hours, plant)
         run, writes, interrupted = asyncio.run(_play(scenario, protocol.value, speed))
 
     if as_json:

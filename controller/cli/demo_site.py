@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from controller.backtest.judge import Judge
-from controller.backtest.plant import build_plant
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.config import Config
@@ -60,7 +59,7 @@ class DemoSite:
 async def open_site(scenario: Scenario, protocol: str, **device: Any) -> AsyncIterator[DemoSite]:
     """The config's whole `[device]` section gives way to the emulator's. `device` are keys for that."""
     config, clock = scenario.config, VirtualClock(scenario.start_s)
-    plant = build_plant(config, scenario.start_s, scenario.end_s)
+    plant = scenario.build_plant()
     ports = {"modbus_port": None, "opcua_port": None, f"{protocol}_port": 0}
     async with Emulator(
         plant, clock, modbus_port=ports["modbus_port"], opcua_port=ports["opcua_port"]

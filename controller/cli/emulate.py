@@ -11,6 +11,7 @@ from controller.cli.options import (
     OFFLINE_DEFAULTS,
     ConfigFile,
     FrequencyFile,
+    Plant,
     Preset,
     Seed,
     Sets,
@@ -44,6 +45,7 @@ def emulate(
         Path | None, typer.Option(metavar="FILE", help="OPC UA: demand security, with this certificate.")
     ] = None,
     private_key: Annotated[Path | None, typer.Option(metavar="FILE", help="The certificate's key.")] = None,
+    plant: Plant = None,
     file: ConfigFile = None,
     preset: Preset = None,
     sets: Sets = None,
@@ -55,7 +57,7 @@ def emulate(
     import asyncio
     import time
 
-    from controller.backtest.plant import build_plant
+    from controller.backtest.plant import build_plant, choose_model
     from controller.market.calendar import Calendar
     from drivers.profiles.schema import load_profile
     from sim.emulator import Emulator
@@ -63,16 +65,18 @@ def emulate(
     from sim.frequency import RecordedFrequency
 
     config = build_config(file, preset, sets, seed=seed, frequency=frequency, defaults=OFFLINE_DEFAULTS)
-    profile = profile or config.device.profile
+    profile, model = profile or config.device.profile, choose_model(plant)
     try:
-        plant = build_plant(config, Calendar(config.market).parse(start) if start else time.time())
+        site = build_plant(
+            config, Calendar(config.market).parse(start) if start else time.time(), model=model
+        )
     except InputError as error:
         if start or "choose a start" not in str(error):
             raise
         raise InputError(f"{error}; --start DATE replays it from there") from None
-    end_s = plant.frequency.end_s if isinstance(plant.frequency, RecordedFrequency) else math.inf
+    end_s = site.frequency.end_s if isinstance(site.frequency, RecordedFrequency) else math.inf
     # A step of the system's clock must not move energy.
-    offset_s = plant.now_s - time.monotonic()
+    offset_s = site.now_s - time.monotonic()
     try:
         if modbus is None and opcua is None:
             metrics = METRICS_PORT if metrics is None else metrics
@@ -83,7 +87,7 @@ def emulate(
         if (certificate or private_key) and opcua is None:
             raise InputError("--certificate and --private-key are for OPC UA; add --opcua PORT")
         emulator = Emulator(
-            plant,
+            site,
             lambda: min(end_s, offset_s + time.monotonic()),
             profile=profile,
             host=host,

@@ -16,6 +16,12 @@ Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed of the emulato
 PriceFile = Annotated[Path | None, typer.Option("--prices", metavar="FILE", help="Day-ahead prices.")]
 FcrPriceFile = Annotated[Path | None, typer.Option("--fcr-prices", metavar="FILE", help="FCR prices.")]
 FrequencyFile = Annotated[Path | None, typer.Option("--frequency", metavar="FILE", help="Grid frequency.")]
+Plant = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME|FILE.py:FACTORY", help="The emulated battery: healthy, worn, random, or your own."
+    ),
+]
 Start = Annotated[
     str | None, typer.Option(metavar="DATE", help="2024-06-01 or 2024-06-01T12:00, in market time.")
 ]

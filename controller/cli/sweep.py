@@ -51,6 +51,7 @@ def sweep(
         Path, typer.Option(metavar="FILE", help="Keeps finished runs, so that the sweep can be resumed.")
     ] = Path("sweep.jsonl"),
     as_json: options.Json = False,
+    plant: options.Plant = None,
     exact: Exact = False,
     jobs: Jobs = None,
     cluster: Annotated[
@@ -95,7 +96,7 @@ def sweep(
     check_jobs(jobs)
     terminal.check_output("--report", report, config, [config_file, results])
     terminal.check_output("--results", results, config, [config_file])
-    base = checked_scenario(config, start, hours)
+    base = checked_scenario(config, start, hours, plant)
     scenarios = scenarios_of(base, tunings, range(config.seed, config.seed + seeds))
 
     found = Sweep(tunings, _run(scenarios, results, jobs, cluster), compliance)

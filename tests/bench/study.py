@@ -2,11 +2,12 @@
 
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from functools import partial
 
-from controller.backtest.run import run_backtest
 from controller.backtest.scenario import Scenario
+from controller.backtest.sweep import executor
+from controller.backtest.sweep.pool import ProcessPool
 from tests.support import DATA, make_config
 
 
@@ -16,37 +17,36 @@ def data(name):
     return DATA / name
 
 
-def paper(start="2024-06-01", hours=5000, **keys):
+def paper(start="2024-06-01", hours=5000, plant=None, **keys):
     """The window of the paper's table."""
     prices = {"prices__source": "file", "prices__file": data(f"de_lu_{start[:4]}.csv")}
-    return partial(_scenario, "paper", start, hours, prices | keys)
+    return partial(_scenario, "paper", start, hours, plant, prices | keys)
 
 
-def german(start, hours, **keys):
+def german(start, hours, plant=None, **keys):
+    """`plant` is what `--plant` takes."""
     names = (
         ("de_lu_2024.csv", "fcr_de_2024.csv")
         if start < "2025"
         else ("de_lu_2025q4_15min.csv", "fcr_de_2025q4.csv")
     )
     prices = {"prices__source": "file", "prices__file": data(names[0]), "prices__fcr_file": data(names[1])}
-    return partial(_scenario, "de", start, hours, prices | keys)
+    return partial(_scenario, "de", start, hours, plant, prices | keys)
 
 
-def _scenario(preset, start, hours, keys):
-    return Scenario.of(make_config(preset, **keys), start, hours)
+def _scenario(preset, start, hours, plant, keys):
+    return Scenario.of(make_config(preset, **keys), start, hours, plant)
 
 
-def _run(item):
-    name, scenario = item
-    run = run_backtest(scenario())
-    print(name, run.as_json(), file=sys.stderr, flush=True)
-    return name, run
-
-
-def run_all(scenarios):
-    """From {name: scenario} to {name: run}. Each run also goes to stderr as it ends."""
-    with ProcessPoolExecutor(int(os.environ.get("JOBS", os.cpu_count()))) as pool:
-        return dict(pool.map(_run, scenarios.items()))
+def run_all(scenarios, trace=False):
+    """From {name: scenario} to {name: run}, in JOBS processes. Each run also goes to stderr as it ends."""
+    names, runs = list(scenarios), {}
+    with closing(ProcessPool(int(os.environ.get("JOBS", 0)))) as pool:
+        made = [scenario() for scenario in scenarios.values()]
+        for index, run in executor.run_all(pool, made, lambda _: None, trace=trace):
+            print(names[index], run.as_json(), file=sys.stderr, flush=True)
+            runs[names[index]] = run
+    return {name: runs[name] for name in names}
 
 
 def table(headings, rows):

@@ -6,6 +6,7 @@ import time
 from concurrent.futures import Future
 from dataclasses import replace
 
+from controller.backtest.plugin import Plugin
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.backtest.sweep.fingerprint import code_digest, file_digest, frequency_file
@@ -92,8 +93,10 @@ def _run_on_cluster(scenario: Scenario, trace: bool, code: str, frequency: str |
     # The result is stored under the sender's code and files, so the worker must have the same.
     if code != code_digest():
         raise RunError("a worker of the cluster has another version of truesoc; install this one there")
-    file = frequency_file(scenario)
-    if file and not (file.is_file() and file_digest(file) == frequency):
-        raise RunError(f"a worker of the cluster lacks {file}, or has another; copy it to that path")
+    needed = [(file, frequency)] if (file := frequency_file(scenario)) else []
+    needed += scenario.model.neighbours if isinstance(scenario.model, Plugin) else ()
+    for file, digest in needed:
+        if not (file.is_file() and file_digest(file) == digest):
+            raise RunError(f"a worker of the cluster lacks {file}, or has another; copy it to that path")
     with _one_at_a_time:
         return run_backtest(scenario, trace=trace)

@@ -1,9 +1,10 @@
-"""A digest of everything that a run's result depends on: code, config, period, prices and frequency."""
+"""A digest of everything that a run's result depends on: code, config, battery, period, prices and frequency."""
 
 import hashlib
 from functools import cache, lru_cache
 from pathlib import Path
 
+from controller.backtest.plugin import Plugin
 from controller.backtest.scenario import Scenario
 from controller.market.series import PriceSeries
 
@@ -24,6 +25,7 @@ def fingerprint(scenario: Scenario) -> str:
     config = scenario.config
     parts = [code_digest(), str(scenario.start_s), str(scenario.hours)]
     parts.append(config.model_dump_json(exclude={"http", "state_dir"}))
+    parts.append(scenario.model.digest if isinstance(scenario.model, Plugin) else repr(scenario.model))
     for value in vars(scenario.prices).values():
         parts.append(_series_digest(value) if isinstance(value, PriceSeries) else repr(value))
     if file := frequency_file(scenario):
