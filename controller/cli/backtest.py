@@ -40,6 +40,7 @@ def backtest(
     seed: options.Seed = None,
     prices: options.PriceFile = None,
     fcr_prices: options.FcrPriceFile = None,
+    afrr_prices: options.AfrrPriceFile = None,
     frequency: options.FrequencyFile = None,
 ) -> None:
     """Run the controller against an emulated battery, and judge it on the true SOC."""
@@ -55,6 +56,7 @@ def backtest(
         seed=seed,
         prices=prices,
         fcr_prices=fcr_prices,
+        afrr_prices=afrr_prices,
         frequency=frequency,
         flags={"planner.exact": exact or None},
         defaults=options.OFFLINE_DEFAULTS,

@@ -10,6 +10,7 @@ import typer
 
 from controller.cli.options import (
     OFFLINE_DEFAULTS,
+    AfrrPriceFile,
     ConfigFile,
     FcrPriceFile,
     FrequencyFile,
@@ -54,6 +55,7 @@ def demo(
     seed: Seed = None,
     prices: PriceFile = None,
     fcr_prices: FcrPriceFile = None,
+    afrr_prices: AfrrPriceFile = None,
     frequency: FrequencyFile = None,
     as_json: Json = False,
 ) -> None:
@@ -73,6 +75,7 @@ def demo(
         seed=seed,
         prices=prices,
         fcr_prices=fcr_prices,
+        afrr_prices=afrr_prices,
         frequency=frequency,
         defaults=OFFLINE_DEFAULTS,
     )

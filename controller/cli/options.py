@@ -15,6 +15,9 @@ Sets = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", he
 Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed of the emulator and synthetic prices.")]
 PriceFile = Annotated[Path | None, typer.Option("--prices", metavar="FILE", help="Day-ahead prices.")]
 FcrPriceFile = Annotated[Path | None, typer.Option("--fcr-prices", metavar="FILE", help="FCR prices.")]
+AfrrPriceFile = Annotated[
+    Path | None, typer.Option("--afrr-prices", metavar="FILE", help="aFRR capacity prices.")
+]
 FrequencyFile = Annotated[Path | None, typer.Option("--frequency", metavar="FILE", help="Grid frequency.")]
 Plant = Annotated[
     str | None,
@@ -39,6 +42,7 @@ def build_config(
     seed: int | None = None,
     prices: Path | None = None,
     fcr_prices: Path | None = None,
+    afrr_prices: Path | None = None,
     frequency: Path | None = None,
     flags: Mapping[str, Any] | None = None,
     defaults: Mapping[str, Any] | None = None,
@@ -51,6 +55,8 @@ def build_config(
         "prices.file": prices,
         "prices.fcr_source": fcr_prices and "file",
         "prices.fcr_file": fcr_prices,
+        "prices.afrr_source": afrr_prices and "file",
+        "prices.afrr_file": afrr_prices,
         "emulator.frequency_file": frequency,
         **(flags or {}),
     }

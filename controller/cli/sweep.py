@@ -63,6 +63,7 @@ def sweep(
     seed: options.Seed = None,
     prices: options.PriceFile = None,
     fcr_prices: options.FcrPriceFile = None,
+    afrr_prices: options.AfrrPriceFile = None,
     frequency: options.FrequencyFile = None,
 ) -> None:
     """Backtest many tunings, and plot revenue against FCR compliance."""
@@ -77,6 +78,7 @@ def sweep(
         seed=seed,
         prices=prices,
         fcr_prices=fcr_prices,
+        afrr_prices=afrr_prices,
         frequency=frequency,
         flags={"planner.exact": exact or None},
         defaults=options.OFFLINE_DEFAULTS,
