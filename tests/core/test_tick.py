@@ -37,7 +37,7 @@ def test_with_no_plan_the_commitments_are_kept_and_ramped():
 )
 def test_doubt_zeroes_the_schedule_keeps_the_reserve_and_passes(fault, mode, alarm):
     top = BenchTop(energy_mw=2, fcr_mw=5)
-    top.tick(3)
+    top.tick(12)
     assert top.tick(12, **fault) == Command(power_mw=0, fcr_mw=5)
     assert top.core.mode.name == mode
     assert {alarm, ReserveAlarm.RESERVE_AT_RISK} <= set(alarms_of(top.core))

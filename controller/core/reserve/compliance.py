@@ -68,11 +68,17 @@ class Compliance:
             self.alert.add(snapshot.frequency_hz, seconds)
         out = out or snapshot.ready is False or snapshot.remote is False
         stack, self.standings = self._site.stack(sold_mw), {}
-        best = {
-            product: self._view(snapshot, product, size_mw, stack, estimate.soc, estimate.soc, out)
-            for product, size_mw in sold_mw.items()
-            if size_mw and estimate and snapshot.soc is not None
-        }
+        best, sure = {}, set()
+        if estimate and (soc := snapshot.soc) is not None:
+            lowest, highest = min(estimate.lowest, soc), max(estimate.highest, soc)
+            for product, size_mw in sold_mw.items():
+                # Nearly always even the widest view has room, and then no other needs working out.
+                view = self._view(snapshot, product, size_mw, stack, lowest, highest, out)
+                if view.short or view.distance_soc < 0:
+                    view = self._view(snapshot, product, size_mw, stack, estimate.soc, estimate.soc, out)
+                else:
+                    sure.add(product)
+                best[product] = view
         # A battery that is known to lack the power, or that an alert state has run down, needs no second verdict.
         spent = (fcr := best.get(Product.FCR)) is not None and fcr.distance_soc < 0 and self.alert.excused
         able = not (out or spent or any(view.power_share < ENOUGH for view in best.values()))
@@ -88,8 +94,17 @@ class Compliance:
                 dispatch.called_mw.get(product),
                 paid_share,
             )
-            if seconds:
-                self._count(tick, product, standing, estimate, stack, out)
+            totals, failed = self._totals.of(product), state in (State.NOT_HELD, State.NOT_DELIVERED)
+            totals.add(seconds, standing)
+            if state is State.UNKNOWN:
+                continue
+            if product is Product.FCR and self.alert.excused and not failed:
+                totals.excused_seconds += seconds
+            elif failed or product not in sure:
+                views = self._views(snapshot, estimate, product, size_mw, stack, out) or (None, None)
+                for total, seen in zip((totals.reported, totals.worst_case), views, strict=True):
+                    if seen is None or seen.short or state is State.NOT_DELIVERED:
+                        total.add(seconds, seen.shortfall_mwh if seen else 0.0)
 
     def views(
         self,
@@ -126,28 +141,6 @@ class Compliance:
             return State.UNKNOWN, 0.0
         state = verdict or (State.NOT_DELIVERED if product in self.delivery.failing else State.HELD)
         return state, float(state is not State.NOT_DELIVERED)
-
-    def _count(
-        self,
-        tick: Tick,
-        product: Product,
-        standing: Standing,
-        estimate: Estimate | None,
-        stack: Stack[float],
-        out: bool,
-    ) -> None:
-        totals, seconds, state = self._totals.of(product), tick.seconds, standing.state
-        totals.add(seconds, standing)
-        if state is State.UNKNOWN:
-            return
-        failed = state in (State.NOT_HELD, State.NOT_DELIVERED)
-        if product is Product.FCR and self.alert.excused and not failed:
-            totals.excused_seconds += seconds
-            return
-        views = self._views(tick.snapshot, estimate, product, standing.sold_mw, stack, out)
-        for total, view in zip((totals.reported, totals.worst_case), views or (None, None), strict=True):
-            if view is None or view.short or state is State.NOT_DELIVERED:
-                total.add(seconds, view.shortfall_mwh if view else 0.0)
 
     def _views(
         self,

@@ -21,7 +21,7 @@ MOVED_SOC = 0.002
 """Less than this is only the flicker of a last digit."""
 STILL_SOC = 0.03
 """The SOC has to move before this much energy has flowed."""
-STILL_LEAVING_SOC = 0.06
+STILL_LEAVING_SOC = 0.07
 """From an end it may take longer, since many a BMS hides its last few points."""
 HOLDING_SOC, STILL_HOLDING_SOC = 0.15, 0.25
 """This close to an end, a BMS may hold its SOC while so much more flows toward that end."""
@@ -81,10 +81,7 @@ class Balance:
         idle_mw = METER_OFFSET * battery.power_mw if offset_mw is None else abs(offset_mw)
         leak = (idle_mw + NO_LOAD * battery.power_mw) * soc_per_mw + LEAK_PER_HOUR * seconds / HOUR_S
         leak += LOW_LOAD_LOSS * abs(change)
-        if not self._doubted_s:
-            self._unmoved_soc = _shrink(self._unmoved_soc + change, leak)
-        if abs(reported - self._rest_soc) >= MOVED_SOC:
-            self._rest_soc, self._unmoved_soc = reported, 0.0
+        self._add_unmoved(reported, change, leak)
         self._compare_directions(reported, _shrink(self._stretch_soc + change, leak))
         return self._verdict(seconds, reported)
 
@@ -115,7 +112,24 @@ class Balance:
             return 0.0
         return USUAL_STEP_S if size <= USUAL_STEP_SOC else LARGE_STEP_S
 
+    def _add_unmoved(self, reported: float, change: float, leak: float) -> None:
+        ahead = self._ahead(reported)
+        if abs(reported - self._rest_soc) >= MOVED_SOC:
+            self._rest_soc, self._unmoved_soc = reported, 0.0
+        elif self._doubted_s:
+            return
+        elif ahead > HOLDING_SOC:
+            self._unmoved_soc = _shrink(self._unmoved_soc + change, leak)
+        else:
+            # What went in while the SOC was held may have to come out before it moves, however much later.
+            self._unmoved_soc += _shrink(change, leak)
+            if ahead <= NEAR_END_SOC:
+                self._unmoved_soc = max(-HOLDING_SOC, min(HOLDING_SOC, self._unmoved_soc))
+
     def _compare_directions(self, reported: float, flowed_soc: float) -> None:
+        if flowed_soc * self._stretch_soc <= 0 and abs(flowed_soc) < STRETCH_SOC / 3:
+            # The leak has eaten the flow so far, so what that did to the SOC must not count either.
+            self._stretch_start_soc = reported
         self._stretch_soc = flowed_soc
         if abs(flowed_soc) >= STRETCH_SOC:
             mirrored = 0.4 < (self._stretch_start_soc - reported) / flowed_soc < 3
@@ -142,12 +156,14 @@ class Balance:
         return "the SOC does not move although power flows"
 
     def _most_unmoved(self, soc: float) -> float:
-        ahead = 1 - soc if self._unmoved_soc > 0 else soc
-        if ahead <= NEAR_END_SOC:
-            return math.inf
-        if ahead <= HOLDING_SOC + MOVED_SOC:
+        ahead = self._ahead(soc)
+        if ahead <= HOLDING_SOC:
             return STILL_HOLDING_SOC
         return STILL_LEAVING_SOC if ahead >= 1 - HOLDING_SOC else STILL_SOC
+
+    def _ahead(self, soc: float) -> float:
+        """The way to the end that the unexplained energy has flowed toward."""
+        return round(1 - soc, 6) if self._unmoved_soc > 0 else soc
 
 
 def _shrink(value: float, by: float) -> float:

@@ -76,6 +76,7 @@ class Follower:
         if 0 <= now_s - self._distrusted_at_s < self._retry_s:
             return self._distrust
         if (sent := self._sent) is None:
+            self._setpoints.add(now_s, power_mw, power_mw)
             if self.offset_mw is None and abs(power_mw) <= METER_OFFSET * self._rated_mw:
                 self.offset_mw = power_mw
             return ""

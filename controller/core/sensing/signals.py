@@ -7,6 +7,8 @@ from drivers.droop import Droop
 
 OFF_GRID_HZ = 5
 COARSEST_MHZ = 100
+RESTING_MHZ = 50
+"""A reading in steps this large can rest for hours."""
 LEAST_STILL_S = 45
 """No frequency is called frozen sooner. A week of recorded millihertz never rests for more than 11 s."""
 FINE_STILL_S = 900
@@ -59,10 +61,10 @@ class FrequencyWatch:
             return self._unknown("the device shows no usable grid frequency" if expected else "")
         if frequency_hz != self._last_hz:
             self._moved(frequency_hz)
-        if self._still_s > self._frozen_after_s:
+        if self._still_s > self._frozen_after_s and seconds <= FAST_TICK_S:
             return self._unknown(f"the frequency reading is frozen at {frequency_hz:.3f} Hz")
         error_hz = self._step_mhz / 2000
-        if seconds > FAST_TICK_S or self._still_s > self._frozen_after_s / 4:
+        if seconds > FAST_TICK_S or self._still_s > self._frozen_after_s / 6:
             error_hz = UNSEEN_HZ
         self.fault = ""
         self.shares = droop.share(frequency_hz + error_hz), droop.share(frequency_hz - error_hz)
@@ -82,9 +84,9 @@ class FrequencyWatch:
             self._changes = min(self._changes + 1, 20)
             self._usual_still_s += (still_s - self._usual_still_s) / self._changes
         self._last_hz, self._still_s = frequency_hz, 0.0
-        if self._turns >= WANDERING_TURNS:
-            # The coarser the reading, the more its longest rests exceed the usual one. This is twice what a
-            # recorded week shows, at steps from 1 to 100 mHz.
+        if self._turns >= WANDERING_TURNS and self._step_mhz < RESTING_MHZ:
+            # The coarser the reading, the more its longest rests exceed the usual one. A recorded week
+            # stays below two thirds of this, at steps from 1 to 20 mHz.
             self._frozen_after_s = max(LEAST_STILL_S, (10 + 4 * self._step_mhz) * self._usual_still_s)
         elif self._step_mhz == 1:
             self._frozen_after_s = FINE_STILL_S
