@@ -62,13 +62,17 @@ def _first_data(head: list[Row]) -> tuple[int, list[str]]:
     """Where the data begins, and the row that shows the time columns best, since the first may be flawed."""
     rows = [cells for _, cells in head]
     found = [n for n, cells in enumerate(rows) if _is_data(cells)]
-    found = found or [n for n, cells in enumerate(rows) if n and looks_like_date(cells[0])]
+    found = found or [n for n, cells in enumerate(rows) if n and _has_a_date(cells)]
     if not found:
         if len(rows) <= 2 and len(rows[0]) > 1 and not any(map(is_number, itertools.chain(*rows))):
             raise NoDataError("it has headings but no rows of data")
         raise NoTableError
     examples = [rows[n] for n in found[:5]]
     return found[0], max(examples, key=lambda cells: len(_dated(cells)) + sum(map(looks_like_clock, cells)))
+
+
+def _has_a_date(cells: list[str]) -> bool:
+    return looks_like_date(cells[0]) or any(":" in cell and looks_like_date(cell) for cell in cells)
 
 
 def _dated(cells: list[str]) -> list[int]:

@@ -27,7 +27,8 @@ _TAG = (
     r"attribute|(unit|battery) id|messstelle|datenpunkt|kanal|bezeichnung)$"
 )
 _VALUE = (
-    r"^((var|tag|num\w*|float|real|double|raw|mess) ?)?(value|val|wert|state|valor|valeur|mean|avg|average|)$"
+    r"^((var|tag|num\w*|float|real|double|raw|mess) ?)?(value|val|wert|state|valor|valeur|mean|avg|average)"
+    r"( ?[(\[].*)?$|^column 2$"
 )
 _UNIT = r"^(eng\w* ?)?(units?|einheit|uom|unit of measure\w*)$"
 _QUALITY = r"^((data|opc) ?)?(quality|qualität|status|validity)( ?code)?$"
@@ -101,12 +102,15 @@ class SeriesReader:
         self._quality = next((n for n in head.matching(_QUALITY) if n in table.value_columns), None)
         self._tags = [n for n in head.matching(_TAG) if n in table.value_columns]
         self._columns = [n for n in table.value_columns if n not in (*self._tags, self._unit, self._quality)]
-        self._plain = [n for n in head.matching(_VALUE) if n in self._columns]
-        if self._plain and not self._tags:
-            self._tags = [n for n in texts if n in self._columns and n not in self._plain][:1]
-            self._columns = [n for n in self._columns if n not in self._tags]
+        self._names = [heading or f"column {n + 1}" for n, heading in enumerate(head.headings)]
+        plain = [n for n in head.matching(_VALUE) if n in self._columns and (n in numeric or not numeric)][:1]
+        others = [n for n in self._columns if n not in plain]
         if only is not None:
             self._columns = [only]
+        elif plain and not any(wanted(Channel("", self._names[n])) for n in others):
+            self._tags = self._tags or [n for n in others if n in texts][:1]
+            self._columns = plain if self._tags else self._columns
+            self._names[plain[0]] *= not self._tags
         self._marks: dict[int, str] = {}
         self.channels: dict[Channel, bool] = {}
         """All that were seen, and whether each was wanted."""
@@ -167,8 +171,7 @@ class SeriesReader:
         bad, cells = self._bad(block), {}
         for tag, tagged in _groups(tags, len(block)):
             for column in columns:
-                heading = "" if self._tags and column in self._plain else self._table.head.headings[column]
-                if not self._is_wanted(channel := Channel(tag, heading)):
+                if not self._is_wanted(channel := Channel(tag, self._names[column])):
                     continue
                 if column not in cells:
                     cells[column] = np.array(block.column(column), object)

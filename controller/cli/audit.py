@@ -1,0 +1,155 @@
+"""`truesoc audit`: how wrong a battery's SOC is, from its own log."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli import options
+from controller.config import Config, with_overrides
+from controller.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.audit.log.files import Hints
+    from controller.audit.log.roles import Role
+
+DC_EFFICIENCY = 0.99
+"""Of the cells alone, each way. It stands in for an unset efficiency where the log has no converter in it."""
+READING_SHARE = 0.3
+"""Of the progress bar."""
+_LOG = "If the log is not understood"
+
+
+def audit(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, gzip, zip, xlsx or JSON.")],
+    energy_mwh: Annotated[
+        float | None, typer.Option(metavar="X", help="The battery's nameplate energy.")
+    ] = None,
+    power_mw: Annotated[float | None, typer.Option(metavar="X", help="Its rated power.")] = None,
+    as_json: options.Json = False,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ROLE=HEADING",
+            help="The column or tag for time, soc, power, voltage, current, charge_power, discharge_power, "
+            "charge_limit, discharge_limit, cell_max or cell_min.",
+            rich_help_panel=_LOG,
+        ),
+    ] = None,
+    unit: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ROLE=UNIT", help="Such as power=kW or current=0.1A.", rich_help_panel=_LOG),
+    ] = None,
+    positive: Annotated[
+        str | None,
+        typer.Option(
+            metavar="charge|discharge", help="What a positive power or current is.", rich_help_panel=_LOG
+        ),
+    ] = None,
+    timezone: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ZONE", help="Of times with no offset. Default: market.timezone.", rich_help_panel=_LOG
+        ),
+    ] = None,
+    date_order: Annotated[
+        str | None,
+        typer.Option(metavar="day|month|year", help="What comes first in 01/02/24.", rich_help_panel=_LOG),
+    ] = None,
+    config_file: options.ConfigFile = None,
+    sets: options.Sets = None,
+) -> None:
+    """Tell from a battery's own log how far its SOC drifts, what it holds, and what margin it needs."""
+    from controller.audit.log.log import open_log
+    from controller.audit.result import Audit
+    from controller.backtest import terminal
+
+    config = _config(config_file, sets, energy_mwh, power_mw)
+    hints = _hints(column or [], unit or [], positive, timezone, date_order)
+    with (
+        terminal.interruptible(lambda: "interrupted; nothing was written"),
+        _progress_bar() as show,
+        open_log(files, hints, config, lambda done: show(READING_SHARE * done)) as log,
+    ):
+        if log.is_dc:
+            unset = {"charge_efficiency", "discharge_efficiency"} - config.battery.model_fields_set
+            config = with_overrides(config, {f"battery.{key}": DC_EFFICIENCY for key in unset})
+        found = Audit.of(log, config, lambda done: show(READING_SHARE + (1 - READING_SHARE) * done))
+    for role, words in log.taken.items():
+        print(f"took {role}: {words}", file=sys.stderr)
+    for warning in log.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(json.dumps(found.as_json(), allow_nan=False, indent=None if as_json else 2))
+
+
+def _config(
+    file: Path | None, sets: list[str] | None, energy_mwh: float | None, power_mw: float | None
+) -> Config:
+    flags = {"battery.energy_mwh": energy_mwh, "battery.power_mw": power_mw}
+    config = options.build_config(file, None, sets, flags=flags, defaults=options.OFFLINE_DEFAULTS)
+    if unset := sorted({"energy_mwh", "power_mw"} - config.battery.model_fields_set):
+        needed = " and ".join(f"--{key.replace('_', '-')}" for key in unset)
+        raise InputError(f"give {needed} from the battery's nameplate; 5 kWh is 0.005 MWh")
+    return config
+
+
+def _hints(
+    columns: list[str], units: list[str], positive: str | None, timezone: str | None, date_order: str | None
+) -> "Hints":
+    from controller.audit.log.files import Hints
+    from controller.audit.log.roles import BASES, parse_unit
+    from controller.tables.times.zones import zone_named
+
+    known_units = {}
+    for role, text in _by_role("--unit", units, "power=kW").items():
+        if (unit := parse_unit(text)) is None or unit.base not in BASES.get(role, ()) or not unit.factor:
+            raise InputError(
+                f"--unit {role}={text}: that is no unit of the {role}; write one such as kW, mV or 0.1A"
+            )
+        known_units[role] = unit
+    zone = None if timezone is None else zone_named(timezone)
+    if timezone is not None and zone is None:
+        raise InputError(f"--timezone {timezone}: write one such as Europe/Berlin, UTC or +01:00")
+    sign = _choice("--positive", positive, ("charge", "discharge"))
+    return Hints(
+        columns=_by_role("--column", columns, "soc=Ladezustand"),
+        units=known_units,
+        positive_is_discharge=None if sign is None else bool(sign),
+        timezone=zone,
+        date_order=_choice("--date-order", date_order, ("day", "month", "year")),
+    )
+
+
+def _by_role(flag: str, texts: list[str], example: str) -> "dict[Role, str]":
+    from controller.audit.log.roles import Role
+
+    found: dict[Role, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if name.lower() not in list(Role) or not value:
+            raise InputError(f"{flag} {text}: write it as {flag} {example}; the roles are {', '.join(Role)}")
+        if found.setdefault(Role(name.lower()), value) != value:
+            raise InputError(f"{flag} names the {name} twice; give it once")
+    return found
+
+
+def _choice(flag: str, text: str | None, choices: tuple[str, ...]) -> int | None:
+    if text is not None and text.lower() not in choices:
+        raise InputError(f"{flag} {text}: choose {' or '.join(choices)}")
+    return None if text is None else choices.index(text.lower())
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+    columns = "Audit", BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task("Audit", total=1)
+        yield lambda done: bar.update(task, completed=done)
