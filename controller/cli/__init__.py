@@ -15,6 +15,7 @@ from controller.cli import (
     check,
     demo,
     emulate,
+    export,
     init,
     operate,
     plan,
@@ -40,6 +41,7 @@ app.command(rich_help_panel="Orders to a running daemon")(operate.pause)
 app.command(rich_help_panel="Orders to a running daemon")(operate.resume)
 app.command(rich_help_panel="Orders to a running daemon")(operate.outage)
 app.command(rich_help_panel="Orders to a running daemon")(operate.acknowledge)
+app.command()(export.export)
 app.command()(plan.plan)
 app.command()(backtest.backtest)
 app.command()(sweep.sweep)

@@ -1,6 +1,6 @@
 """The `[battery]` section."""
 
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -16,6 +16,10 @@ class BatteryConfig(Section):
     discharge_efficiency: float = Field(0.95, gt=0.5, le=1, description="From the cells into the grid.")
     soc_min: float = Field(0.0, ge=0, lt=1, description="The lowest SOC that the operator allows.")
     soc_max: float = Field(1.0, gt=0, le=1, description="The highest SOC that the operator allows.")
+    visit_past_limits: Literal["never", "full", "both"] = Field(
+        "never",
+        description="Whether a recalibration visit may go past those limits: to full only, or to empty too.",
+    )
     knee_low: float = Field(0.15, gt=0, lt=0.5, description="Below this SOC the BMS can recalibrate.")
     knee_high: float = Field(0.9, gt=0.5, lt=1, description="Above this SOC the BMS can recalibrate.")
     wear_eur_mwh: float = Field(36.5, ge=0, description="Cost of wear per MWh discharged.")
@@ -32,6 +36,14 @@ class BatteryConfig(Section):
         if self.soc_min >= self.soc_max:
             raise ValueError("soc_min must be below soc_max")
         return self
+
+    @property
+    def may_reach_full(self) -> bool:
+        return self.soc_max == 1 or self.visit_past_limits != "never"
+
+    @property
+    def may_reach_empty(self) -> bool:
+        return self.soc_min == 0 or self.visit_past_limits == "both"
 
     def soc_change(self, charged_mwh: float, discharged_mwh: float) -> float:
         stored_mwh = charged_mwh * self.charge_efficiency - discharged_mwh / self.discharge_efficiency

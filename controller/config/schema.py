@@ -23,7 +23,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     # The case study of Brändle and Hug, with the readings that docs/method.md lists.
     "paper": {
         "battery": {"charge_efficiency": 0.99, "discharge_efficiency": 0.99},
-        "margin": {"policy": "aware", "initial": 0.0},
+        "margin": {"policy": "aware", "initial": 0.0, "assume": "paper"},
         "prices": {"fcr_source": "constant"},
         "market": {
             "timezone": "Etc/GMT-1",

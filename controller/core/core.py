@@ -159,7 +159,7 @@ class Core:
 
     @property
     def estimated_soc(self) -> float | None:
-        return self.learning.estimate.soc if self.learning.estimate else None
+        return soc_range.estimated if (soc_range := self.learning.soc_range) else None
 
     @property
     def committed_mw(self) -> float:

@@ -3,12 +3,8 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from controller.arrays import Floats
 from controller.config.site import Site
-from controller.margins.policy import Observation, Outlook, steady_tube
-from controller.planning.problem import Tube, VisitRule
+from controller.margins.policy import Observation, Symmetric
 from controller.times import HOUR_S
 
 
@@ -20,10 +16,7 @@ class AdaptiveState:
     """At the first reading of the period that began then."""
 
 
-class Adaptive:
-    centre = 0.0
-    rule: VisitRule | None = None
-
+class Adaptive(Symmetric):
     def __init__(self, site: Site, state: AdaptiveState) -> None:
         self._site, self._settings, self._state = site, site.config.margin, state
         # Credit is for time spent in a knee. A cycle that only touches one mends next to nothing.
@@ -46,9 +39,3 @@ class Adaptive:
         )
         state.step_start_s = start_s
         state.in_knee = not site.battery.knee_low < seen.soc < site.battery.knee_high
-
-    def tube(self, outlook: Outlook) -> Tube:
-        return steady_tube(self.margin, 0.0, outlook)
-
-    def soc_drift(self, outlook: Outlook) -> Floats:
-        return np.zeros_like(outlook.load)

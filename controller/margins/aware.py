@@ -2,8 +2,7 @@
 
 from controller.config.site import Site
 from controller.margins.adaptive import Adaptive, AdaptiveState
-from controller.margins.policy import Outlook, steady_tube
-from controller.planning.problem import Tube, VisitRule
+from controller.planning.problem import VisitRule
 
 LEAST_FACTOR = 1e-3
 
@@ -14,6 +13,7 @@ class Aware(Adaptive):
         # The plan sees the SOC once a step, and its bids count on the margin that it foresees.
         self._period_s = site.step_s
         battery, settings = site.battery, site.config.margin
+        self.growth = settings.w_bar * site.step_h
         # Credit comes from readings, and a reading drifts: a visit aimed at the very edge would often miss.
         low_soc, high_soc = battery.knee_low - settings.knee_depth, battery.knee_high + settings.knee_depth
         self.rule = VisitRule(
@@ -23,6 +23,3 @@ class Aware(Adaptive):
             widest=settings.cap + settings.w_bar * site.config.planner.horizon_hours * 2,
             depth=settings.knee_depth,
         )
-
-    def tube(self, outlook: Outlook) -> Tube:
-        return steady_tube(self.margin, self._settings.w_bar * self._site.step_h, outlook)

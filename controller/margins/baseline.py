@@ -1,57 +1,140 @@
 """How the reported SOC moves with metered energy while the BMS is only counting.
 
-Meter gain, true efficiency, auxiliary load and the BMS's own drift all end up in one fit, and cannot be told
-apart. So the fit says nothing about the SOC error. It is only the baseline against which a jump shows.
+The fit gives the energy that a point of SOC holds, and the losses. It says nothing about the SOC error, since the
+BMS's drift and the converter's idle loss look alike to it. It is the baseline against which a correction shows.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from controller.arrays import Floats
+from controller.config.battery import BatteryConfig
+from controller.margins.priors import Priors
 
-PRIOR_SD = np.array([0.015, 0.015, 0.003])
-"""Of the unexplained SOC change per capacity charged, per capacity discharged, and per hour."""
-MEMORY_SEGMENTS = 2000
+EFFICIENCY_SD = 0.015
 SEGMENT_HOURS = 1.0
 LEAST_VARIANCE = 2e-4**2
+TOLERATED_SCALE = 0.1
+"""The SOC may run this much faster or slower than the fit without counting toward a change."""
+CHANGE_SOC = 0.012
+"""What it has to gain or lose beyond that, and beyond the noise, for the fit to start afresh."""
+CHANGE_SD = 0.3
+CREDIBLE_SPEED = 0.65, 6
+"""Of the SOC, against what the config says."""
+
+
+def _zeros() -> list[float]:
+    return [0.0, 0.0, 0.0, 0.0]
 
 
 @dataclass
-class Baseline:
+class BaselineState:
     slopes: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
-    covariance: list[list[float]] = field(default_factory=lambda: np.diag(PRIOR_SD**2).tolist())
+    """The SOC change beyond the config's, per capacity charged, per capacity discharged, and per hour."""
+    covariance: list[list[float]] = field(default_factory=list)
     scatter: float = 0.003**2
-    """Variance of an hour's reading around the fit. A coarse SOC register shows up here."""
-    segment: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0, 0.0])
+    """Variance of a segment around the fit. A coarse SOC register shows up here."""
+    segment: list[float] = field(default_factory=_zeros)
     """Charged, discharged, hours and unexplained SOC change, since the last update."""
+    run: list[float] = field(default_factory=_zeros)
+    """The same, over the segments in a row that moved too fast, or too slowly."""
+    run_excess: float = 0.0
+    """Positive if too fast."""
+
+
+class Baseline:
+    def __init__(self, state: BaselineState, battery: BatteryConfig, priors: Priors) -> None:
+        self.state, self._battery, self._priors = state, battery, priors
+        self._nominal = np.array([battery.charge_efficiency, -1 / battery.discharge_efficiency, 0])
+        self._scale = np.outer(self._nominal, self._nominal)
+        own = np.diag([EFFICIENCY_SD, EFFICIENCY_SD, priors.idle_sd]) ** 2
+        self._first = own + priors.scale_sd**2 * self._scale
+        state.covariance = state.covariance or self._first.tolist()
 
     def predict(self, charged: float, discharged: float, hours: float) -> float:
-        return self.slopes[0] * charged + self.slopes[1] * discharged + self.slopes[2] * hours
+        slopes = self.state.slopes
+        return slopes[0] * charged + slopes[1] * discharged + slopes[2] * hours
 
-    def variance(self, exposure: ArrayLike) -> float:
+    def variance(self, moved: Sequence[float]) -> float:
         """Of the prediction for so much charged, discharged and time."""
-        x: Floats = np.asarray(exposure, float)
-        return float(x @ np.array(self.covariance) @ x + self.scatter * (1 + x[2] / 4))
+        a, b, c = moved
+        rows = self.state.covariance
+        fit = sum(x * (row[0] * a + row[1] * b + row[2] * c) for x, row in zip(moved, rows, strict=True))
+        return fit + self.state.scatter * (1 + c / 4)
 
-    def add(self, charged: float, discharged: float, hours: float, unexplained: float) -> None:
-        self.segment = [
-            a + b for a, b in zip(self.segment, (charged, discharged, hours, unexplained), strict=True)
-        ]
-        if self.segment[2] >= SEGMENT_HOURS - 1e-6:
-            self._update(np.array(self.segment[:3]), self.segment[3])
-            self.segment = [0.0, 0.0, 0.0, 0.0]
+    def scale(self, power_mw: float) -> tuple[float, float]:
+        """The energy that a point of SOC gives at this power, over what the config says; and its deviation."""
+        nominal = 1 / self._battery.discharge_efficiency
+        moved = np.array([0, 1, self._battery.energy_mwh / power_mw])
+        scale = nominal / max(nominal - self.predict(*moved.tolist()), nominal / 4)
+        return scale, scale**2 / nominal * math.sqrt(moved @ np.array(self.state.covariance) @ moved)
 
-    def _update(self, x: Floats, unexplained: float) -> None:
-        """One step of recursive least squares, with slow forgetting and a clipped residual."""
-        covariance = np.array(self.covariance) + np.diag(PRIOR_SD**2) / MEMORY_SEGMENTS**2
+    def expect_scale(self, scale: float) -> None:
+        """Start the fit from a better guess than the nameplate."""
+        self.state.slopes = (self._nominal * (1 / scale - 1)).tolist()
+
+    @property
+    def round_trip(self) -> float:
+        """Without the idle loss."""
+        gained, lost, _ = (self._nominal + self.state.slopes).tolist()
+        return float(gained / -lost)
+
+    def add(self, charged: float, discharged: float, hours: float, unexplained: float) -> bool:
+        """Returns whether the fit has been updated."""
+        segment = self.state.segment
+        segment[:] = (
+            segment[0] + charged,
+            segment[1] + discharged,
+            segment[2] + hours,
+            segment[3] + unexplained,
+        )
+        moved = segment[0] - segment[1]
+        if (
+            segment[2] < SEGMENT_HOURS - 1e-6
+            and max(abs(moved), abs(moved + segment[3])) < self._priors.segment_soc
+        ):
+            return False
+        self.state.segment = _zeros()
+        covariance = np.array(self.state.covariance) + self._first * segment[2] / self._priors.refit_hours
+        if self._priors.scale_sd and (run := self._changed(segment)):
+            segment, covariance = run, covariance + CHANGE_SD**2 * self._scale
+        self._update(np.array(segment[:3]), segment[3], covariance)
+        return True
+
+    def _changed(self, segment: list[float]) -> list[float] | None:
+        """A cumulative sum test for a sudden change of scale, as when racks drop out. Returns the run that shows it."""
+        state = self.state
+        residual = segment[3] - self.predict(*segment[:3])
+        expected = float(self._nominal @ segment[:3]) + segment[3] - residual
+        nominal = float(self._nominal @ segment[:3])
+        if abs(expected) < self._priors.segment_soc / 4:
+            return None
+        # An SOC that sticks or leaps is a bad reading, and no change of scale.
+        if not nominal or not CREDIBLE_SPEED[0] < (expected + residual) / nominal < CREDIBLE_SPEED[1]:
+            state.run, state.run_excess = _zeros(), 0.0
+            return None
+        faster = residual * math.copysign(1, expected)
+        way = math.copysign(1, state.run_excess or faster)
+        excess = abs(state.run_excess) + way * faster - TOLERATED_SCALE * abs(expected)
+        # Charge and discharge would cancel, so each segment is turned to run the same way.
+        turned = [value * math.copysign(1, expected) for value in segment]
+        run, repeated = [a + b for a, b in zip(state.run, turned, strict=True)], bool(state.run_excess)
+        changed = repeated and excess > CHANGE_SOC + 3 * math.sqrt(state.scatter)
+        state.run, state.run_excess = (run, way * excess) if excess > 0 and not changed else (_zeros(), 0.0)
+        return run if changed else None
+
+    def _update(self, moved: Floats, unexplained: float, covariance: Floats) -> None:
+        """One step of recursive least squares, with a clipped residual."""
+        state = self.state
         # A busy hour is a noisy one.
-        noise = max(self.scatter, LEAST_VARIANCE) * (1 + (5 * (x[0] + x[1])) ** 2)
-        spread = float(x @ covariance @ x) + noise
+        noise = max(state.scatter, LEAST_VARIANCE) * (1 + (5 * float(np.abs(moved[:2]).sum())) ** 2)
+        spread = float(moved @ covariance @ moved) + noise
         limit = 4 * spread**0.5
-        residual = max(-limit, min(limit, unexplained - self.predict(*x)))
-        gain = covariance @ x / spread
-        self.slopes = (self.slopes + gain * residual).tolist()
-        self.covariance = (covariance - np.outer(gain, gain) * spread).tolist()
-        self.scatter = max(self.scatter, LEAST_VARIANCE) * (0.97 + 0.03 * residual**2 / spread)
+        residual = max(-limit, min(limit, unexplained - self.predict(*moved.tolist())))
+        gain = covariance @ moved / spread
+        state.slopes = (state.slopes + gain * residual).tolist()
+        state.covariance = (covariance - np.outer(gain, gain) * spread).tolist()
+        state.scatter = max(state.scatter, LEAST_VARIANCE) * (0.97 + 0.03 * residual**2 / spread)

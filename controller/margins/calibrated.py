@@ -1,149 +1,173 @@
-"""`calibrated`: a tube centred on the learned error, as wide as the stated risk requires.
+"""`calibrated`: two margins around what has been learned, each as wide as the stated risk requires.
 
-The plan may go to physically full or empty to clear the error. The margin itself shrinks only once the device has
+The plan may go to physically full or empty to clear the error. A margin itself shrinks only once the device has
 confirmed the visit. Bids for the hours after it keep as much of the old margin as the chance of a failure calls for.
+
+The plan's SOC is 1 at physically full, and counts down in shares of `battery.energy_mwh`. So a battery that holds
+less than its nameplate is empty above 0.
 """
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
 from controller.arrays import Floats
 from controller.config.site import Site
-from controller.margins.estimator import SETTLING_HOURS, Estimator
-from controller.margins.policy import Observation, Outlook
+from controller.margins.belief import CAPACITY
+from controller.margins.estimator import Estimator
+from controller.margins.policy import Estimate, Observation, Outlook, Prospect
+from controller.margins.strategy import Strategy, visit_rule
 from controller.margins.worth import Economics
-from controller.planning.problem import Tube, VisitRule
-from controller.times import DAY_S
+from controller.planning.problem import HIGH, LOW, MarginPath
 
-CLEARED = 1e-3
-"""What a visit leaves of the tube. Not zero, as the tube's closed form divides by it."""
-END_HOLD_HOURS = 0.5
-"""Time at the end for the power to taper off. A longer step makes this time by charging early."""
-KNEE_DEPTH = 0.03
 AGE_HOURS = np.diff(np.geomspace(6, 3000, 14), prepend=0)
 """The periods in which the future beyond the horizon is looked at."""
-NEAR_CAP = 0.75
 URGENCY = 3.0
-"""A tube near its cap, or one that no jump has checked yet, is worth this many ordinary visits."""
+"""An urgent visit is worth this many ordinary ones."""
+WIDEST = 0.5
+"""With this margin each way, the SOC could be anything."""
 
 
 class Calibrated:
-    def __init__(self, site: Site, estimator: Estimator) -> None:
-        self._site, self._estimator, self._cap = site, estimator, site.config.margin.cap
-        self.rule = _visit_rule(site)
+    held = None
 
-    @property
-    def margin(self) -> float:
-        return min(self._estimator.width, self._cap)
+    def __init__(self, site: Site, estimator: Estimator) -> None:
+        self._site, self._estimator = site, estimator
+        self.rule = visit_rule(site, estimator.priors, 2 * WIDEST)
+        self._strategy = Strategy(site, estimator, self.rule)
 
     @property
     def centre(self) -> float:
-        return max(-self._cap, min(self._cap, self._estimator.error))
+        soc, floor = self._estimator.state.last_soc or 0.0, self._estimator.belief.floor
+        return (soc + self._estimator.error - floor) / (1 - floor) - soc
+
+    @property
+    def margin(self) -> float:
+        """Near full it is the doubt about the room left, and near empty that about the energy left."""
+        estimator = self._estimator
+        share = min(1.0, max(0.0, (estimator.state.last_soc or 0.5) + self.centre))
+        full, empty, capacity = (estimator.margin(side) ** 2 for side in (HIGH, LOW, CAPACITY))
+        squared = max(share * full + (1 - share) * (empty - share * capacity), min(full, empty) / 2)
+        return min(math.sqrt(squared) / (1 - estimator.belief.floor), WIDEST)
 
     def observe(self, seen: Observation) -> None:
         """The core feeds the estimator, under every policy."""
 
-    def soc_drift(self, outlook: Outlook) -> Floats:
-        hours, baseline = self._site.step_h, self._estimator.state.baseline
-        moved = outlook.power_mw * hours / self._site.battery.energy_mwh
-        per_charged, per_discharged, per_hour = baseline.slopes
-        reported = np.where(moved < 0, -moved * per_charged, moved * per_discharged) + per_hour * hours
-        belief = self._estimator.belief
-        return reported + belief.drift(hours, 0) * outlook.load + belief.drift(0, hours)
+    def estimate(self, soc: float) -> Estimate:
+        estimator, scale = self._estimator, self._scale
+        empty_soc, below, above = self._ends(scale)
+        return Estimate(
+            soc=min(1.0, max(0.0, 1 - scale * estimator.distance(HIGH, soc))),
+            discharge_margin=below + min(scale * estimator.margin(LOW), WIDEST),
+            charge_margin=above + min(scale * estimator.margin(HIGH), WIDEST),
+            empty_soc=empty_soc,
+            drift_per_hour=scale * (estimator.baseline.predict(0, 0, 1) + estimator.belief.drift(0, 1)),
+        )
 
-    def tube(self, outlook: Outlook) -> Tube:
-        site, estimator = self._site, self._estimator
+    @property
+    def _scale(self) -> float:
+        """A battery that holds more than its nameplate is taken to hold just that."""
+        return min(self._estimator.capacity.scale, 1 / (1 - self._estimator.belief.floor))
+
+    def _ends(self, scale: float) -> tuple[float, float, float]:
+        """Where it is empty; and the SOC inside the operator's limits, below and above, that carries no reserve."""
+        battery, capacity = self._site.battery, self._estimator.capacity
+        usable = scale * (1 - self._estimator.belief.floor)
+        lowest = 1 - usable + max(scale * capacity.taper(LOW), battery.soc_min * usable)
+        return (
+            1 - usable,
+            lowest - battery.soc_min,
+            max(scale * capacity.taper(HIGH) - (1 - battery.soc_max), 0.0),
+        )
+
+    def prospect(self, outlook: Outlook) -> Prospect:
+        site, choice = self._site, self._strategy.choose()
         usual = np.full_like(AGE_HOURS, np.median(outlook.load))
-        widths, beyond = self._unvisited(outlook, usual)
-        fresh, age_h = self._fresh(usual), np.cumsum(AGE_HOURS)
-        residual = min(float(np.interp(24, age_h, fresh)) + self._stray, float(widths[-1]))
+        own, beyond = self._unvisited(choice.anchor, outlook, usual)
+        fresh, age_h = self._fresh(choice.anchor, usual), np.cumsum(AGE_HOURS)
+        residual = min(float(np.interp(24, age_h, fresh)) + self._stray, float(own[-1]))
+        # The share of the margin that each step keeps, whatever visit comes before it.
+        kept: Floats = np.where(outlook.binding, choice.hedge, 0.0) if choice.clears else np.ones(site.steps)
+        _, below, above = self._ends(self._scale)
+        extra: dict[int, Floats] = {LOW: np.full(site.steps, below), HIGH: np.full(site.steps, above)}
+        extra[-choice.anchor] += self._wider_by(choice.anchor, outlook, own[1:], kept, residual)
 
-        # The tube left at the horizon is priced so that a visit halfway there earns what it is worth beyond it.
-        halfway = len(outlook.load) // 2
-        economics = Economics.of(site, outlook)
-        visited = np.interp(age_h + halfway * site.step_h, age_h, fresh)
-        worth_eur = economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited)
-        # As far as a binding step keeps its margin, the same gain comes a day or two later.
-        hedge = self._hedge()
-        cost_eur = hedge * outlook.binding * economics.slope_eur_h(estimator.width) * site.step_h
-        cost_eur[-1] += worth_eur / max(float(widths[halfway]) - residual, 1e-3)
-
-        if estimator.state.learned_s is None or widths[halfway] >= NEAR_CAP * self._cap:
+        economics = Economics.of(site, outlook, float(extra[LOW][0] + extra[HIGH][0]))
+        cost_eur = np.zeros(site.steps)
+        if choice.clears:
+            # The margin left at the horizon is priced so that a visit halfway there earns what it is worth beyond it.
+            halfway = site.steps // 2
+            visited = np.interp(age_h + halfway * site.step_h, age_h, fresh)
+            worth_eur = economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited)
+            # As far as a binding step keeps its margin, the same gain comes a day or two later.
+            cost_eur = kept * economics.slope_eur_h(float(own[0])) * site.step_h
+            cost_eur[-1] += worth_eur / max(float(own[halfway]) - residual, 1e-3)
+        else:
+            residual = 0.0
+        if choice.sides and (choice.urgent or self._strategy.near_cap(float(own[site.steps // 2]))):
             # Charged where this plan's bids end, or each new plan could put the visit off by another day.
             last = max(int(outlook.binding.sum()) - 1, 0)
-            cost_eur[last] += URGENCY * economics.visit_eur / max(float(widths[last]) - residual, 1e-3)
+            cost_eur[last] += URGENCY * economics.visit_eur / max(float(own[last]) - residual, 1e-3)
 
-        waiting = self._backing_off()
-        return Tube(
-            initial=float(widths[1]),
-            growth=np.diff(widths),
+        margins = MarginPath(
+            initial=float(own[1]),
+            growth=np.diff(own),
             residual=residual,
-            floor=widths[1:] * (1.0 if waiting else hedge * outlook.binding),
-            cost_eur=cost_eur * (not waiting),
+            floor=own[1:] * kept,
+            cost_eur=cost_eur,
+            discharge_extra=extra[LOW],
+            charge_extra=extra[HIGH],
         )
+        return Prospect(margins=margins, soc_drift=self._soc_drift(outlook), visit_sides=choice.sides)
+
+    def _soc_drift(self, outlook: Outlook) -> Floats:
+        site, estimator, hours = self._site, self._estimator, self._site.step_h
+        battery = site.battery
+        cycled_mw = (outlook.load * battery.power_mw - np.abs(outlook.power_mw)) / 2
+        cycled_mw *= site.config.market.fcr.activation
+        charged, discharged = (
+            (cycled_mw + np.maximum(way * outlook.power_mw, 0)) * hours / battery.energy_mwh
+            for way in (-1, 1)
+        )
+        nominal = charged * battery.charge_efficiency - discharged / battery.discharge_efficiency
+        per_charged, per_discharged, per_hour = estimator.state.baseline.slopes
+        counted = nominal + per_charged * charged + per_discharged * discharged + per_hour * hours
+        counted += estimator.belief.drift(hours, 0) * outlook.load + estimator.belief.drift(0, hours)
+        return np.asarray(self._scale * counted - nominal)
 
     @property
     def _stray(self) -> float:
         """Between two plans the reading strays from its forecast by about this much, so plans keep it free too."""
-        return math.sqrt(self._estimator.state.baseline.scatter)
+        return math.sqrt(self._estimator.scatter)
 
-    def _unvisited(self, outlook: Outlook, usual_load: Floats) -> tuple[Floats, Floats]:
-        """The tube with no visit: at each point of the horizon, and after each of AGE_HOURS beyond it."""
+    def _wider_by(self, anchor: int, outlook: Outlook, own: Floats, kept: Floats, residual: float) -> Floats:
+        """What the other side needs on top of the anchor's margin: a visit there leaves the capacity in doubt."""
+        if not self._estimator.priors.learns_ends:
+            return np.zeros_like(own)
+        other = self._unvisited(-anchor, outlook, np.empty(0))[0][1:]
+        visited = math.hypot(residual, self._scale * self._estimator.margin(CAPACITY))
+        after_a_visit = np.maximum(kept * other, np.minimum(visited, other)) - np.maximum(
+            kept * own, residual
+        )
+        return np.asarray(np.maximum(other - own, after_a_visit).clip(0))
+
+    def _unvisited(self, side: int, outlook: Outlook, usual_load: Floats) -> tuple[Floats, Floats]:
+        """The margin with no visit: at each point of the horizon, and after each of AGE_HOURS beyond it."""
         estimator, step_h, steps = self._estimator, self._site.step_h, len(outlook.load)
         per_period = math.ceil(4 / step_h)
         ends = np.append(np.arange(per_period // 4, steps, per_period), steps)
         hours = np.diff(ends, prepend=0) * step_h
         # The root of the mean square, as a busy hour adds more noise than two half as busy.
         loads = np.sqrt(np.add.reduceat(outlook.load**2, np.append(0, ends[:-1])) * step_h / hours)
-        ahead = estimator.rounding + estimator.belief.widths(
-            np.append(loads, usual_load), np.append(hours, AGE_HOURS), estimator.extra_variance
-        )
-        widths = np.interp(np.arange(steps + 1), [0, *ends], [estimator.width, *ahead[: len(ends)]])
-        return np.maximum.accumulate(widths + self._stray).clip(max=self._cap), ahead[len(ends) :]
+        periods = np.append(loads, usual_load), np.append(hours, AGE_HOURS[: len(usual_load)])
+        ahead = estimator.rounding + estimator.belief.margins(side, *periods, estimator.reading_variance)
+        margins = np.interp(np.arange(steps + 1), [0, *ends], [estimator.margin(side), *ahead[: len(ends)]])
+        within = np.maximum.accumulate(self._scale * margins + self._stray).clip(max=WIDEST)
+        return within, self._scale * ahead[len(ends) :]
 
-    def _fresh(self, usual_load: Floats) -> Floats:
-        """The tube at each of AGE_HOURS after a visit, the way back from which is half a cycle."""
+    def _fresh(self, side: int, usual_load: Floats) -> Floats:
+        """The margin at each of AGE_HOURS after a visit, the way back from which is half a cycle."""
         estimator = self._estimator
         loads, hours = np.append(0.5, usual_load), np.append(1.0, AGE_HOURS)
-        return (
-            estimator.rounding
-            + estimator.belief.widths(loads, hours, estimator.state.baseline.scatter, fresh=True)[1:]
-        )
-
-    def _hedge(self) -> float:
-        """The share of the old margin that bids keep, so that failed visits use up half the risk at most."""
-        state, settings = self._estimator.state, self._site.config.margin
-        if state.failed_visits or not settings.trust_visits:
-            return 1.0
-        failure = (state.visits_missed + 0.5) / (state.visits_tried + 1)
-        quantile = NormalDist().inv_cdf
-        return min(1.0, quantile(1 - min(settings.risk / 4 / failure, 0.5)) / quantile(1 - settings.risk / 2))
-
-    def _backing_off(self) -> bool:
-        """After failed visits, wait 0, 1, 3 and then 7 days before paying for another."""
-        state = self._estimator.state
-        if not state.failed_visits or state.failed_s is None or state.last_s is None:
-            return False
-        return bool(state.last_s - state.failed_s < (2 ** min(state.failed_visits - 1, 3) - 1) * DAY_S)
-
-
-def _visit_rule(site: Site) -> VisitRule | None:
-    battery, widest = site.battery, 2 * site.config.margin.cap
-    if battery.soc_min == 0 or battery.soc_max == 1:
-        return VisitRule(
-            low_soc=0.0 if battery.soc_min == 0 else None,
-            high_soc=1.0 if battery.soc_max == 1 else None,
-            factor=CLEARED,
-            widest=widest,
-            hold_steps=int(END_HOLD_HOURS / site.step_h),
-            exclusive=True,
-        )
-    # The operator allows neither end. The best left is a long stay at a limit that lies in a knee.
-    low_soc = battery.soc_min if battery.soc_min <= battery.knee_low - KNEE_DEPTH else None
-    high_soc = battery.soc_max if battery.soc_max >= battery.knee_high + KNEE_DEPTH else None
-    if low_soc is None and high_soc is None:
-        return None
-    hold_steps = math.ceil(SETTLING_HOURS / site.step_h)
-    return VisitRule(low_soc, high_soc, factor=0.3, widest=widest, hold_steps=hold_steps, exclusive=True)
+        margins = estimator.belief.margins(side, loads, hours, estimator.scatter, fresh=True)
+        return self._scale * (estimator.rounding + margins[1:])

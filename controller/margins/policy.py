@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from controller.arrays import Floats
-from controller.planning.problem import Mask, Tube, VisitRule
+from controller.planning.problem import HIGH, LOW, MarginPath, Mask, VisitRule
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -27,8 +27,12 @@ class Observation:
     """False if the energy since the last reading is not known. The three fields above then mean nothing."""
     stalled: int = 0
     """HIGH or LOW if the device takes no more power at that end."""
+    allowed_mw: tuple[float | None, float | None] = None, None
+    """The power that the device allows, to charge and to discharge, as far as it has shown."""
     resolution: float | None = None
     """Of the SOC register, as far as it is known."""
+    cell_min_v: float | None = None
+    soh: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +44,10 @@ class Estimate:
     """So much of the energy below `soc` may not be there to give."""
     charge_margin: float
     """So much of the room above `soc` may not be there to take."""
+    empty_soc: float = 0.0
+    """The best guess at where it is physically empty. Physically full is 1."""
+    drift_per_hour: float = 0.0
+    """What time alone does to the SOC, mostly through the converter's idle loss."""
 
     @property
     def lowest(self) -> float:
@@ -62,6 +70,16 @@ class Outlook:
     """Steps whose FCR is sold, or will be from this plan."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Prospect:
+    """What a plan has to know of the steps ahead."""
+
+    margins: MarginPath
+    soc_drift: Floats
+    """The SOC change in each step that power and the configured efficiencies do not explain."""
+    visit_sides: tuple[int, ...] = HIGH, LOW
+
+
 class Policy(Protocol):
     @property
     def rule(self) -> VisitRule | None:
@@ -73,14 +91,41 @@ class Policy(Protocol):
     @property
     def centre(self) -> float: ...
 
+    @property
+    def held(self) -> tuple[float, float] | None:
+        """The centre and margin against which a recalibration is judged, unless they are the estimator's own."""
+
     def observe(self, seen: Observation) -> None: ...
 
-    def tube(self, outlook: Outlook) -> Tube: ...
+    def estimate(self, soc: float) -> Estimate:
+        """From the reported SOC."""
 
-    def soc_drift(self, outlook: Outlook) -> Floats:
-        """The SOC change in each step that power and the configured efficiencies do not explain."""
+    def prospect(self, outlook: Outlook) -> Prospect: ...
 
 
-def steady_tube(initial: float, growth: float, outlook: Outlook) -> Tube:
-    zeros = np.zeros_like(outlook.load)
-    return Tube(initial=initial, growth=zeros + growth, floor=zeros, cost_eur=zeros)
+class Symmetric:
+    """What the paper's policies share: one margin on each side of the reported SOC, and nothing learned."""
+
+    centre = 0.0
+    rule: VisitRule | None = None
+    growth = 0.0
+    """What the plan expects each step to add to the margin."""
+
+    @property
+    def margin(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def held(self) -> tuple[float, float]:
+        return self.centre, self.margin
+
+    def observe(self, seen: Observation) -> None:
+        """By default, readings change nothing."""
+
+    def estimate(self, soc: float) -> Estimate:
+        return Estimate(soc, self.margin, self.margin)
+
+    def prospect(self, outlook: Outlook) -> Prospect:
+        zeros = np.zeros_like(outlook.load)
+        margins = MarginPath(initial=self.margin, growth=zeros + self.growth, floor=zeros, cost_eur=zeros)
+        return Prospect(margins=margins, soc_drift=zeros)

@@ -1,7 +1,7 @@
-"""What a narrower tube is worth, from prices and from how fast the tube grows.
+"""What a narrower margin is worth, from prices and from how fast the margin grows.
 
-Visits repeat, so this is a renewal problem. With a cost K per visit and c(t) per hour for the tube, the best
-long-run rate is rho = min over T of (K + integral of c to T) / T. A tube's burden is then what it costs above
+Visits repeat, so this is a renewal problem. With a cost K per visit and c(t) per hour for the margin, the best
+long-run rate is rho = min over T of (K + integral of c to T) / T. A margin's burden is then what it costs above
 that rate until its next visit. The value of a visit is the difference between two burdens.
 """
 
@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from controller.arrays import Floats
+from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.margins.policy import Outlook
 
@@ -29,13 +30,15 @@ class Economics:
     visit_eur: float
 
     @classmethod
-    def of(cls, site: Site, outlook: Outlook) -> Self:
+    def of(cls, site: Site, outlook: Outlook, unusable: float) -> Self:
+        """`unusable` is the SOC that no visit frees."""
         battery, market = site.battery, site.config.market
         fcr_price = outlook.fcr_price_eur_mw_h - battery.wear_eur_mwh * market.fcr.mean_activation
         fcr_price = fcr_price.clip(0) * market.fcr.enabled
-        soc_per_mw = site.absorb_per_mw + site.supply_per_mw + 4 * site.swing_per_mw
-        usable = battery.soc_max - battery.soc_min
-        reserve_mw = min(site.max_fcr_mw, usable / soc_per_mw)
+        fcr = site.reserves[Product.FCR]
+        soc_per_mw = fcr.absorb_per_mw + fcr.supply_per_mw + 4 * fcr.swing_per_mw
+        usable = max(battery.soc_max - battery.soc_min - unusable, 0.1)
+        reserve_mw = min(fcr.max_mw, usable / soc_per_mw)
 
         def margin_on_cycle(prices: Floats) -> Floats:
             losses = prices.min(axis=1) * (1 / battery.charge_efficiency / battery.discharge_efficiency - 1)
@@ -51,7 +54,7 @@ class Economics:
         cycle_eur = margin_on_cycle(rows(outlook.price_eur_mwh, hours)) * battery.energy_mwh * usable / 2
         least_eur = 0.25 * float(block_eur.mean()) + 0.1 * battery.wear_eur_mwh * battery.energy_mwh + 1e-3
         # Only power that the reserve leaves free can trade.
-        trades = market.day_ahead.enabled and (reserve_mw < 0.9 * battery.power_mw or not fcr_price.any())
+        trades = site.trades and (reserve_mw < 0.9 * battery.power_mw or not fcr_price.any())
         daily_eur_mwh = float(margin_on_cycle(rows(outlook.price_eur_mwh, 24)).clip(0).mean())
         return cls(
             fcr_eur_h=2 * float(fcr_price.mean()) / soc_per_mw,
@@ -67,10 +70,10 @@ class Economics:
         return self.trade_eur_h + self.fcr_eur_h * (margin > self.free_margin)
 
     def visit_worth_eur(self, hours: Floats, fresh: Floats, unvisited: Floats, visited: Floats) -> float:
-        """The three tubes are given at the end of each of the same periods: after a visit, and from the horizon on."""
+        """Each margin is given at the ends of the same periods: after a visit, and from the horizon on."""
         rate_eur_h = np.min((self.visit_eur + np.cumsum(self.cost_eur_h(fresh) * hours)) / np.cumsum(hours))
 
-        def burden_eur(tube: Floats) -> float:
-            return min(0.0, float(np.cumsum((self.cost_eur_h(tube) - rate_eur_h) * hours).min()))
+        def burden_eur(margin: Floats) -> float:
+            return min(0.0, float(np.cumsum((self.cost_eur_h(margin) - rate_eur_h) * hours).min()))
 
         return PATIENCE * max(0.0, burden_eur(unvisited) - burden_eur(visited))

@@ -100,9 +100,6 @@ class MarginPath:
         return np.maximum(self.floor, self.initial + np.cumsum(self.growth) - self.growth)
 
 
-Tube = MarginPath
-
-
 @dataclass(frozen=True, kw_only=True)
 class Market:
     """One product over the horizon."""

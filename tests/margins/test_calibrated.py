@@ -29,7 +29,7 @@ def backtest(hours, preset="paper", **keys):
         {"battery__soc_min": 0.1},
     ],
 )
-def test_the_first_visit_reveals_the_error_and_narrows_the_tube(plant):
+def test_the_first_visit_reveals_the_error_and_narrows_the_margin(plant):
     test = backtest(48, **plant)
     run = test.run()
     first, trace = run.trace.recalibrations[0], run.trace
@@ -68,7 +68,7 @@ def test_a_visit_that_fails_earns_no_credit_and_endangers_no_reserve():
     assert run.shortfall_share == 0
 
 
-def test_what_was_learned_survives_a_restart_and_unseen_time_widens_the_tube():
+def test_what_was_learned_survives_a_restart_and_unseen_time_widens_the_margin():
     test = backtest(48)
     test.run()
     adapter, before, scenario = TypeAdapter(Memory), test.core, test.scenario

@@ -1,37 +1,89 @@
-"""Alarms about the margin and the recalibrations behind it."""
+"""Alarms about the margins, the capacity, and the recalibrations behind them."""
 
 from collections.abc import Iterator
 from enum import StrEnum
 
 from controller.core.core import Core
+from controller.planning.problem import HIGH, LOW
 from controller.times import DAY_S, iso
 
 OVERDUE_S = 30 * DAY_S
+LOW_CAPACITY = 0.78
+"""Of the nameplate. Warranties commonly end at about 80 %."""
 
 
 class MarginAlarm(StrEnum):
     MARGIN_EXCEEDED = "margin_exceeded"
     RECALIBRATION_OVERDUE = "recalibration_overdue"
     VISIT_FAILED = "visit_failed"
+    CAPACITY_LOST = "capacity_lost"
 
 
 def active(core: Core) -> Iterator[tuple[MarginAlarm, str]]:
-    state, last = core.learning.estimator.state, core.learning.estimator.state.last_recalibration
+    state = core.learning.estimator.state
+    last = state.last_recalibration
     if last and not last.covered and core.now_s - last.at_s < DAY_S:
         yield (
             MarginAlarm.MARGIN_EXCEEDED,
             f"the error was {last.error:+.1%}, outside {last.centre:+.1%} ± {last.margin:.1%}",
         )
-    since_s = last.at_s if last else core.memory.first_start_s
-    if core.now_s - since_s > OVERDUE_S:
-        yield MarginAlarm.RECALIBRATION_OVERDUE, f"the BMS has not recalibrated since {iso(since_s)}"
-    elif (
-        core.config.margin.policy not in ("none", "fixed")
-        and core.learning.policy.margin >= core.config.margin.cap
-    ):
-        yield MarginAlarm.RECALIBRATION_OVERDUE, "the margin has reached its cap, and the error may not have"
-    if state.failed_visits:
+    if cause := _overdue(core):
+        yield MarginAlarm.RECALIBRATION_OVERDUE, cause + _remedy(core)
+    if failed := state.visits.failed:
         yield (
             MarginAlarm.VISIT_FAILED,
-            f"{state.failed_visits} planned recalibration(s) in a row went unconfirmed",
+            f"{failed} planned recalibration(s) in a row went unconfirmed; check that the battery can reach full",
         )
+    if cause := _capacity_lost(core):
+        yield MarginAlarm.CAPACITY_LOST, cause
+
+
+def _overdue(core: Core) -> str | None:
+    estimator, settings = core.learning.estimator, core.config.margin
+    if (
+        settings.policy == "calibrated"
+        and (margin := min(map(estimator.margin, (HIGH, LOW)))) >= settings.cap
+    ):
+        return f"the SOC is known only to ± {margin:.0%}, and bids shrink as that grows"
+    if settings.policy in ("adaptive", "aware") and core.learning.policy.margin >= settings.cap:
+        return "the margin has reached its cap, and the error may not have"
+    state = estimator.state
+    # The paper's policies are content with a knee, so any recalibration counts for them.
+    last_s = (
+        state.learned_s
+        if settings.policy == "calibrated"
+        else state.last_recalibration and state.last_recalibration.at_s
+    )
+    since_s = last_s or core.memory.first_start_s
+    return (
+        f"the SOC has not been recalibrated since {iso(since_s)}"
+        if core.now_s - since_s > OVERDUE_S
+        else None
+    )
+
+
+def _remedy(core: Core) -> str:
+    battery = core.config.battery
+    if core.config.margin.policy != "calibrated":
+        return ""
+    if not battery.may_reach_full:
+        return f'; battery.soc_max = {battery.soc_max:g} bars a full charge, so set battery.visit_past_limits = "full"'
+    if core.learning.estimator.state.visits.misses_at(HIGH):
+        return "; the device did not confirm the last full charge, so check what stops it early"
+    return "; leave a block of four hours without reserve, so that the battery can be charged to full"
+
+
+def _capacity_lost(core: Core) -> str | None:
+    capacity = core.learning.estimator.capacity
+    lost_s, energy_mwh = capacity.state.lost_s, core.config.battery.energy_mwh
+    if lost_s is not None and 0 <= core.now_s - lost_s < DAY_S:
+        return (
+            f"the SOC has begun to outrun the metered energy, as if only {capacity.scale * energy_mwh:.3g} MWh "
+            "were connected; check the racks"
+        )
+    if capacity.most < LOW_CAPACITY:
+        return (
+            f"the battery holds at most {capacity.most * energy_mwh:.3g} of the {energy_mwh:g} MWh configured; "
+            "check the racks, or lower battery.energy_mwh"
+        )
+    return None

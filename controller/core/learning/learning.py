@@ -1,13 +1,28 @@
 """Feed the estimator and the margin policy with each tick's evidence, and say where the true SOC lies."""
 
+from dataclasses import dataclass
+
 from controller.config.site import Site
-from controller.core.learning.evidence import observation
-from controller.core.learning.visits import EndDetector, Visitor
+from controller.config.thresholds import IMPOSSIBLE_LOAD
+from controller.core.learning.ends import EndDetector
+from controller.core.learning.visits import Visitor
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Tick
 from controller.margins.choose import choose_policy
 from controller.margins.estimator import Estimator, Recalibration
-from controller.margins.policy import Estimate
+from controller.margins.findings import Findings
+from controller.margins.policy import Estimate, Observation
+from controller.times import HOUR_S
+
+
+@dataclass(frozen=True)
+class SocRange:
+    estimated: float
+    """The true SOC, as a share of what the battery really holds."""
+    discharge_margin: float
+    """`estimated` less this is the energy that the battery can surely give, as a share of the nameplate."""
+    charge_margin: float
+    """And what lies above `estimated` plus this is the energy that it can surely take."""
 
 
 class Learning:
@@ -15,23 +30,63 @@ class Learning:
         self._site = site
         self.estimator = Estimator(site, memory.estimator)
         self.policy = choose_policy(site, memory.adaptive, self.estimator)
-        self.visitor = Visitor(site, self.policy.rule)
-        self.estimate: Estimate | None = None
+        self.visitor = Visitor(site, self.policy.rule, self.estimator)
+        self._soc: float | None = None
+        self._estimate: Estimate | None = None
+        self._ends = EndDetector(site, self.estimator)
+
+    @property
+    def estimate(self) -> Estimate | None:
         """None while the SOC is unknown."""
-        self._ends = EndDetector(site)
+        if self._estimate is None and self._soc is not None:
+            self._estimate = self.policy.estimate(self._soc)
+        return self._estimate
+
+    @property
+    def findings(self) -> Findings:
+        return Findings.of(self.estimator, self._site.battery)
+
+    @property
+    def soc_range(self) -> SocRange | None:
+        """For people to read. None while the SOC is unknown."""
+        if self._soc is None or (estimate := self.estimate) is None:
+            return None
+        estimated = min(1.0, max(0.0, self._soc + self.policy.centre))
+        return SocRange(estimated, max(estimated - estimate.lowest, 0), max(estimate.highest - estimated, 0))
 
     def observe(self, tick: Tick) -> Recalibration | None:
         """Returns a recalibration that has just ended."""
-        snapshot, sent, policy, state = tick.snapshot, tick.sent, self.policy, self.estimator.state
-        stalled = self._ends.reached(snapshot, sent.power_mw if sent else 0.0)
-        found = self.estimate = None
-        if seen := observation(self._site, snapshot, sent, stalled, state.last_s):
-            found = self.estimator.observe(seen, policy.centre, policy.margin)
-            policy.observe(seen)
-            self.estimate = Estimate(
-                min(1.0, max(0.0, seen.soc + policy.centre)), policy.margin, policy.margin
+        soc, now_s = tick.snapshot.soc, tick.snapshot.now_s
+        found, self._soc, self._estimate = None, soc, None
+        if soc is not None:
+            seen = self._observation(tick, soc)
+            found = self.estimator.observe(seen, self.policy.held)
+            self.policy.observe(seen)
+        # In shadow mode nothing was sent, so the device has failed at nothing.
+        if (visit := self.visitor.ended(now_s)) and tick.sent:
+            self.estimator.state.visits.add(
+                now_s, visit.side, confirmed=visit.confirmed, to_the_end=visit.to_the_end
             )
-        visit = self.visitor.ended(snapshot.now_s, stalled, state.learned_s)
-        if visit and sent:
-            self.estimator.visit_ended(snapshot.now_s, visit.confirmed)
         return found
+
+    def _observation(self, tick: Tick, soc: float) -> Observation:
+        snapshot, last_s, rules = tick.snapshot, self.estimator.state.last_s, self._site.config.market.fcr
+        hours = 0.0 if last_s is None else max(snapshot.now_s - last_s, 0) / HOUR_S
+        charged_mwh, discharged_mwh = snapshot.flows_mwh or (0.0, 0.0)
+        throughput_mw = (charged_mwh + discharged_mwh) / hours if hours else 0.0
+        if tick.sent and not rules.activation:
+            throughput_mw += rules.mean_activation * tick.sent.fcr_mw
+        return Observation(
+            now_s=snapshot.now_s,
+            soc=soc,
+            hours=hours,
+            charged_mwh=charged_mwh,
+            discharged_mwh=discharged_mwh,
+            load=min(throughput_mw / self._site.battery.power_mw, IMPOSSIBLE_LOAD),
+            metered=snapshot.flows_mwh is not None,
+            stalled=self._ends.reached(tick),
+            allowed_mw=self._ends.allowed_mw,
+            resolution=snapshot.soc_resolution,
+            cell_min_v=snapshot.cell_min_v,
+            soh=snapshot.soh,
+        )

@@ -1,57 +1,21 @@
-"""Carry out a planned visit to full or empty, and tell when the device confirms one."""
+"""Carry out a planned recalibration visit: a charge to full, or a discharge to empty."""
 
-import math
 from dataclasses import dataclass
 
 from controller.config.site import Site
-from controller.core.sensing.validation import Snapshot
+from controller.margins.estimator import Estimator
 from controller.margins.policy import Estimate
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 from controller.times import HOUR_S
 
-STALL_SOC = 0.02
-"""A stall counts only if the BMS agrees to within this, so that a derating does not pass for an end."""
-LEAST_PUSH = 0.1
-"""Of rated power."""
+LEAST_PUSH = 0.3
+"""Of rated power: enough to tell a refusal from a trickle, and to see where the taper begins."""
 MOST_UNTRADED_SOC = 0.15
 """Beyond the margin, a visit may move this much that was not traded. If it needs more, it is given up."""
 RETURN_HOURS = 2
-
-
-class EndDetector:
-    """Tells when the device takes no more power at full or empty. One sample could be a lag or a glitch."""
-
-    def __init__(self, site: Site) -> None:
-        control = site.config.control
-        self._trickle_mw = 0.01 * site.battery.power_mw
-        self._lasting_s = control.doubt_seconds if control.tick_seconds < control.doubt_seconds else 0
-        self._first_s = self._last_s = -math.inf
-
-    def reached(self, snapshot: Snapshot, sent_mw: float) -> int:
-        """HIGH, LOW or 0."""
-        soc, power_mw, now_s = snapshot.soc, snapshot.power_mw, snapshot.now_s
-        side = HIGH if soc is not None and soc > 0.5 else LOW
-        unable = snapshot.ready is False or snapshot.remote is False
-        if (
-            soc is None
-            or power_mw is None
-            or unable
-            or STALL_SOC < soc < 1 - STALL_SOC
-            or -side * power_mw > self._trickle_mw
-        ):
-            self._last_s = -math.inf
-            return 0
-        toward_mw, away_mw = (snapshot.charge_limit_mw, snapshot.discharge_limit_mw)[::side]
-        blocked = toward_mw is not None and toward_mw <= self._trickle_mw
-        refused = -side * sent_mw >= 4 * self._trickle_mw and abs(power_mw) <= self._trickle_mw
-        # Both limits at zero is a BMS that has tripped, and not one that is full.
-        tripped = away_mw is not None and away_mw <= self._trickle_mw
-        if tripped or not (blocked or refused):
-            return 0
-        if not 0 <= now_s - self._last_s < self._lasting_s:
-            self._first_s = now_s
-        self._last_s = now_s
-        return side if now_s - self._first_s >= self._lasting_s else 0
+REST_SOC = 0.04
+"""A battery that has been empty is brought this far up at once. Left there, its weakest cell would go on sinking."""
+REST_HOURS = 0.2
 
 
 @dataclass
@@ -67,20 +31,32 @@ class Visit:
 class Visitor:
     """The plan only knows where the SOC should be at the end of a step. This goes the last, unknown bit."""
 
-    def __init__(self, site: Site, rule: VisitRule | None) -> None:
-        self._site = site
+    def __init__(self, site: Site, rule: VisitRule | None, estimator: Estimator) -> None:
+        self._site, self._estimator = site, estimator
         self._rule = rule if rule and rule.exclusive else None
         self._visit: Visit | None = None
         self._staying = 0
         """The end that the last visit reached, for as long as the SOC is still there."""
 
-    def ended(self, now_s: float, stalled: int, learned_s: float | None) -> Visit | None:
-        """Take this tick's evidence. Returns each visit once, when it is over."""
-        visit = self._visit
+    @property
+    def past_limits(self) -> bool:
+        """Whether the power asked for may take the SOC past the operator's everyday limits."""
+        return self._visit is not None and self._visit.to_the_end
+
+    @property
+    def _reached(self) -> int:
+        """The end that the battery has reached and is still near."""
+        excursion = self._estimator.state.excursion
+        return excursion.side if excursion and excursion.cleared else 0
+
+    def ended(self, now_s: float) -> Visit | None:
+        """Call once a tick, after the estimator. Returns each visit once, when it is over."""
+        visit, learned_s = self._visit, self._estimator.state.learned_s
+        self._staying *= self._staying == self._reached
         if visit is None:
             return None
         if visit.to_the_end:
-            visit.confirmed |= stalled == visit.side
+            visit.confirmed |= self._reached == visit.side
         else:
             visit.confirmed = learned_s is not None and learned_s >= visit.start_s
         patience_s = 0 if visit.to_the_end or visit.confirmed else RETURN_HOURS * HOUR_S
@@ -90,17 +66,20 @@ class Visitor:
         return visit if now_s >= visit.end_s else None
 
     def power_mw(self, now_s: float, plan: Plan | None, scheduled_mw: float, estimate: Estimate) -> float:
-        """The power to ask for while no FCR is sold: the schedule, unless a visit is under way."""
-        soc, margin = estimate.soc, estimate.charge_margin
-        if STALL_SOC < soc < 1 - STALL_SOC:
-            self._staying = 0
-        self._visit = visit = self._visit or self._begin(now_s, plan)
+        """The power to ask for while no reserve is sold: the schedule, unless a visit is under way."""
+        if self._rule is None:
+            return scheduled_mw
+        battery = self._site.battery
+        self._visit = visit = self._visit or self._begin(now_s, plan, self._rule)
+        if self._reached == LOW and self._estimator.priors.learns_ends:
+            return min(
+                scheduled_mw, battery.power_for(estimate.empty_soc + REST_SOC - estimate.soc, REST_HOURS)
+            )
         if visit is None or not visit.to_the_end:
             return scheduled_mw
-        if visit.confirmed:
-            return 0.0
-        battery = self._site.battery
-        distance = 1 - soc if visit.side == HIGH else soc
+        # A full battery is kept on charge, since many a BMS resets and balances only after a while.
+        distance = max(1 - estimate.soc if visit.side == HIGH else estimate.soc - estimate.empty_soc, 0)
+        margin = self._estimator.margin(visit.side)
         traded = visit.side * battery.soc_change_at(scheduled_mw, (visit.end_s - now_s) / HOUR_S)
         if distance > traded + margin + MOST_UNTRADED_SOC:
             return scheduled_mw
@@ -109,13 +88,13 @@ class Visitor:
         needed_mw = abs(battery.power_for(visit.side * (distance + margin), hours))
         return -visit.side * max(needed_mw, LEAST_PUSH * battery.power_mw)
 
-    def _begin(self, now_s: float, plan: Plan | None) -> Visit | None:
-        if self._rule is None or plan is None or (step := plan.step_at(now_s)) is None:
+    def _begin(self, now_s: float, plan: Plan | None, rule: VisitRule) -> Visit | None:
+        if plan is None or (step := plan.step_at(now_s)) is None:
             return None
-        lead = max(1, self._rule.hold_steps)
+        lead = max(1, rule.hold_steps)
         for point, side in enumerate(plan.visits[step + 1 : step + 1 + lead].tolist(), step + 1):
             # A long stay is many points in the plan, but one visit to the device.
             if side and side != self._staying:
                 end_s = plan.start_s + point * plan.step_s
-                return Visit(side, end_s - lead * plan.step_s, end_s, self._rule.target(side) in (0.0, 1.0))
+                return Visit(side, end_s - lead * plan.step_s, end_s, rule.target(side) in (0.0, 1.0))
         return None

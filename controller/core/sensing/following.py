@@ -94,7 +94,7 @@ class Follower:
         if self.taken_mw != (math.inf, math.inf):
             self._review_refusal(soc, power_mw, tolerance_mw)
 
-        side = (most_mw < low_mw - tolerance_mw) - (least_mw > high_mw + tolerance_mw)
+        side = int(most_mw < low_mw - tolerance_mw) - int(least_mw > high_mw + tolerance_mw)
         if not side:
             self._side, self.on_its_way = 0, False
             if max(droops.high + high_mw, -droops.low - low_mw) <= IDLE * self._rated_mw:

@@ -70,17 +70,20 @@ def build_problem(
 
     # The plan starts with the step, so wind the SOC back over the part of it that has passed.
     passed = site.battery.soc_change_at(float(energy_mw[0]), (now_s - start_s) / HOUR_S)
-    outlook = _outlook(site, start_s, energy, fcr, last_plan)
+    estimate = policy.estimate(reported_soc)
+    prospect = policy.prospect(_outlook(site, start_s, energy, fcr, last_plan))
     # A visit that is announced to the trader stays where it is.
     review_is_due = last_plan is None or start_s // REVIEW_S != last_plan.start_s // REVIEW_S
     return Problem(
         start_s=start_s,
-        soc=min(1.0, max(0.0, reported_soc + policy.centre - passed)),
+        soc=min(1.0, max(0.0, estimate.soc - passed)),
         energy=energy,
         reserves={Product.FCR: fcr},
         available_mw=available,
-        soc_drift=policy.soc_drift(outlook),
-        margin=policy.tube(outlook),
+        soc_drift=prospect.soc_drift,
+        margin=prospect.margins,
+        empty_soc=estimate.empty_soc,
+        visit_sides=prospect.visit_sides,
         last_visits=visits,
         review_visits=not auctions.calendar.auctioned and review_is_due and not visits.any(),
     )

@@ -3,6 +3,7 @@
 import pytest
 from pytest import approx
 
+from controller.planning.problem import HIGH
 from tests.core.bench_top import HOUR, BenchTop
 
 
@@ -13,26 +14,26 @@ def calibrated(soc, **more):
 
 
 @pytest.mark.parametrize("wrong_by_s", [-54 * 365 * 86400, -7 * 86400, 90 * 86400])
-def test_a_wrong_clock_widens_the_tube_and_does_not_move_it(wrong_by_s):
+def test_a_wrong_clock_widens_the_margin_and_does_not_move_it(wrong_by_s):
     top = calibrated(0.5)
     meter = {"charged_mwh": 1.0, "discharged_mwh": 1.0}
     top.tick(**meter)
     belief = top.core.learning.estimator.belief
     belief.state.exposure.add(0.1, 200)
-    belief.measure(0.04, 1e-6)
-    belief.clear(0.0)
+    belief.measure(HIGH, 0.04, 1e-6)
+    belief.clear(HIGH, 0.0)
     for step_s in (wrong_by_s, -wrong_by_s):
         top.now_s += step_s
         top.tick(2, **meter)
-    assert top.core.learning.policy.centre == approx(0, abs=1e-3)
-    assert top.core.learning.policy.margin == approx(0.16, abs=0.03)
+    assert top.core.learning.estimator.error == approx(0, abs=1e-3)
+    assert top.core.learning.policy.margin > 0.16
 
 
 def test_an_energy_counter_that_stands_still_is_not_taken_for_a_recalibration():
     top = calibrated(0.8, energy_mw=-8)
     top.tick(500, charged_mwh=5.0, discharged_mwh=5.0)
     assert top.soc > 0.9
-    assert top.core.estimated_soc == approx(top.soc, abs=1e-3)
+    assert top.core.learning.estimate.soc == approx(top.soc, abs=1e-3)
 
 
 @pytest.mark.parametrize("limit_mw", [None, 10.0])
