@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from controller.cli import (
+    audit,
     backtest,
     certificate,
     check,
@@ -33,6 +34,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(demo.demo)
+app.command()(audit.audit)
 app.command()(init.init)
 app.command()(check.check)
 app.command()(run.run)

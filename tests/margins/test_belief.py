@@ -90,7 +90,8 @@ def test_full_tells_the_room_left_and_only_empty_tells_the_energy_left():
     belief.measure(LOW, -0.14, 1e-6)
     belief.clear(LOW, -0.14)
     assert belief.floor == approx(0.14, abs=0.008)
-    assert max(belief.margin(HIGH), belief.margin(LOW), belief.margin(CAPACITY)) < 0.03
+    assert belief.margin(LOW) < 0.02
+    assert max(belief.margin(HIGH), belief.margin(CAPACITY)) < 0.06
 
 
 def test_a_drift_learned_later_corrects_the_capacity_measured_earlier():

@@ -59,7 +59,7 @@ def test_a_visit_that_fails_earns_no_credit_and_endangers_no_reserve():
     def protected():
         """The BMS cuts the power long before either end, and before either knee."""
         soc = plant.true_soc
-        return replace(measure(), charge_limit_mw=10.0 * (soc < 0.75), discharge_limit_mw=10.0 * (soc > 0.3))
+        return replace(measure(), charge_limit_mw=10.0 * (soc < 0.82), discharge_limit_mw=10.0 * (soc > 0.3))
 
     plant.measure = protected
     run = test.run()

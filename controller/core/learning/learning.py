@@ -31,6 +31,8 @@ class Learning:
         self.estimator = Estimator(site, memory.estimator)
         self.policy = choose_policy(site, memory.adaptive, self.estimator)
         self.visitor = Visitor(site, self.policy.rule, self.estimator)
+        self.at_end = 0
+        """HIGH or LOW while the device shows that it is full or empty."""
         self._soc: float | None = None
         self._estimate: Estimate | None = None
         self._ends = EndDetector(site, self.estimator)
@@ -58,6 +60,7 @@ class Learning:
         """Returns a recalibration that has just ended."""
         soc, now_s = tick.snapshot.soc, tick.snapshot.now_s
         found, self._soc, self._estimate = None, soc, None
+        self.at_end = self._ends.reached(tick)
         if soc is not None:
             seen = self._observation(tick, soc)
             found = self.estimator.observe(seen, self.policy.held)
@@ -84,7 +87,7 @@ class Learning:
             discharged_mwh=discharged_mwh,
             load=min(throughput_mw / self._site.battery.power_mw, IMPOSSIBLE_LOAD),
             metered=snapshot.flows_mwh is not None,
-            stalled=self._ends.reached(tick),
+            stalled=self.at_end,
             allowed_mw=self._ends.allowed_mw,
             resolution=snapshot.soc_resolution,
             cell_min_v=snapshot.cell_min_v,
