@@ -14,3 +14,5 @@ METER_OFFSET = 0.06
 """The most that a sound meter shows with no power flowing, auxiliaries included, as a share of rated power."""
 METER_GAIN = 0.05
 """The most that it errs in proportion to the power."""
+OVER_DELIVERY = 0.2
+"""A device may deliver this much more than a call, to steer its SOC."""

@@ -75,7 +75,8 @@ class Compliance:
                 # Nearly always even the widest view has room, and then no other needs working out.
                 view = self._view(snapshot, product, size_mw, stack, lowest, highest, out)
                 if view.short or view.distance_soc < 0:
-                    view = self._view(snapshot, product, size_mw, stack, estimate.soc, estimate.soc, out)
+                    likely = estimate.soc - estimate.empty_soc, estimate.soc
+                    view = self._view(snapshot, product, size_mw, stack, *likely, out)
                 else:
                     sure.add(product)
                 best[product] = view
@@ -117,9 +118,8 @@ class Compliance:
     ) -> tuple[View, View] | None:
         """On the reported SOC and in the worst case, or None while the SOC is unknown."""
         sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
-        standing = self.standings.get(product)
         out = out or snapshot.ready is False or snapshot.remote is False
-        out = out or (standing is not None and standing.state is State.NOT_DELIVERED)
+        out = out or product in self.delivery.failing
         return self._views(
             snapshot, estimate, product, sold_mw.get(product, 0.0), self._site.stack(sold_mw), out
         )

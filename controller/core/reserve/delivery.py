@@ -8,7 +8,7 @@ import math
 
 from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.config.thresholds import FAST_TICK_S, METER_GAIN, METER_OFFSET
+from controller.config.thresholds import FAST_TICK_S, METER_GAIN, METER_OFFSET, OVER_DELIVERY
 from controller.core.dispatch import Dispatch
 from controller.core.reserve.standing import State
 from controller.core.sensing.channel import Channel
@@ -16,8 +16,6 @@ from controller.core.sensing.sensing import Tick
 
 METER_NOISE = 0.02
 """Of rated power."""
-OVER_DELIVERY = 0.2
-"""The rules allow up to 120 % of a call."""
 BLIND_S = 5
 """After a longer time with no reading, the calls that the device heard are unknown."""
 SLOWEST_SCHEDULE_S = 300
@@ -92,22 +90,24 @@ class Delivery:
         # An auxiliary load comes and goes, so the offset may be anything from none to the one last seen.
         offsets_mw = (-most_offset_mw, most_offset_mw) if tick.offset_mw is None else (0.0, tick.offset_mw)
         meter_mw = METER_NOISE * self._rated_mw + METER_GAIN * max(-schedule.low, schedule.high)
-        low_mw = schedule.low + min(offsets_mw) + self._least_mw(called_low_mw) - meter_mw
-        high_mw = schedule.high + max(offsets_mw) - self._least_mw(-called_high_mw) + meter_mw
+        base_low_mw = schedule.low + min(offsets_mw) - meter_mw
+        base_high_mw = schedule.high + max(offsets_mw) + meter_mw
+        low_mw = base_low_mw + self._least_mw(called_low_mw)
+        high_mw = base_high_mw - self._least_mw(-called_high_mw)
 
         inside = low_mw <= power_mw <= high_mw
         # One sample outside may be noise.
         first, self._outside_s = not self._outside_s, 0.0 if inside else self._outside_s + tick.seconds
         verdicts = {}
         for product, channel in self._calls.items():
-            surely_called_mw = max(channel.low, -channel.high)
             if inside:
-                # It counts as proof if the power would lie outside without it.
-                missing_mw = power_mw - math.copysign(surely_called_mw, channel.low)
-                if surely_called_mw > 0 and not low_mw <= missing_mw <= high_mw:
+                # It is proof if the schedule and the other calls cannot explain the power.
+                if (channel.low > 0 and power_mw > base_high_mw + called_high_mw - channel.high) or (
+                    channel.high < 0 and power_mw < base_low_mw + called_low_mw - channel.low
+                ):
                     verdicts[product] = State.DELIVERED
                     self._redeem(product, tick.seconds)
-            elif surely_called_mw > meter_mw / 2:
+            elif max(channel.low, -channel.high) > meter_mw / 2:
                 self._missed_s[product] = min(self._missed_s[product] + tick.seconds, FAILING_S)
                 if not first:
                     verdicts[product] = State.NOT_DELIVERED

@@ -49,6 +49,11 @@ class Derating:
         return min(self._charge.lasting_mw, self._discharge.lasting_mw)
 
     @property
+    def each_way_mw(self) -> tuple[float, float]:
+        """To charge and to discharge."""
+        return self._charge.lasting_mw, self._discharge.lasting_mw
+
+    @property
     def fit_to_bid(self) -> bool:
         """An auction is bid only once, so it waits while a fall is unconfirmed or there is no power at all."""
         settled = self._charge.low_since_s is None and self._discharge.low_since_s is None

@@ -9,7 +9,13 @@ import math
 from collections import deque
 
 from controller.config import Config
-from controller.config.thresholds import METER_GAIN, METER_OFFSET, TAPER_HIGH_SOC, TAPER_LOW_SOC
+from controller.config.thresholds import (
+    METER_GAIN,
+    METER_OFFSET,
+    OVER_DELIVERY,
+    TAPER_HIGH_SOC,
+    TAPER_LOW_SOC,
+)
 from controller.core.sensing.channel import Channel
 from drivers.contract import Command
 
@@ -60,7 +66,10 @@ class Follower:
         if sent:
             droop_mw = sent.fcr_mw if sent.device_droop else 0.0
             self._setpoints.add(now_s, sent.power_mw, sent.power_mw)
-            self._droops.add(now_s, min(droop_mw * shares[0], 0.0), max(droop_mw * shares[1], 0.0))
+            more = OVER_DELIVERY * (shares[0] + shares[1]) / 2
+            self._droops.add(
+                now_s, droop_mw * min(shares[0] + more, 0.0), droop_mw * max(shares[1] + more, 0.0)
+            )
             self._floor_mw = min(self._floor_mw, self._setpoints.low)
             self._ceiling_mw = max(self._ceiling_mw, self._setpoints.high)
         self.lapsing = 0 <= now_s - self._lapsing_at_s < LAPSE_WINDOW_DOUBTS * self._doubt_s

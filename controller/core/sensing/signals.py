@@ -24,16 +24,16 @@ class LastCredible:
 
     def __init__(self, patience_s: float) -> None:
         self._patience_s = patience_s
-        self._bad_since_s = math.inf
+        self._good_s = math.inf
         self.value: float | None = None
         self.overdue = False
 
-    def good(self, value: float | None) -> None:
-        self.value, self._bad_since_s, self.overdue = value, math.inf, False
+    def good(self, now_s: float, value: float | None) -> None:
+        self.value, self._good_s, self.overdue = value, now_s, False
 
     def bad(self, now_s: float) -> None:
-        self._bad_since_s = min(self._bad_since_s, now_s)
-        self.overdue = now_s - self._bad_since_s >= self._patience_s
+        self._good_s = min(self._good_s, now_s)
+        self.overdue = now_s - self._good_s > self._patience_s
 
 
 class FrequencyWatch:

@@ -201,13 +201,13 @@ class Validator:
         if shown_mw and shown_mw > ABSURD_LIMIT * max(self._battery.power_mw, self.device_rated_mw or 0.0):
             limit.bad(now_s)
         else:
-            limit.good(shown_mw)
+            limit.good(now_s, shown_mw)
         return limit.value
 
     def _afrr(self, now_s: float, shown_mw: float | None) -> float | None:
         setpoint = self.afrr_setpoint
         if shown_mw is not None and abs(shown_mw) <= IMPOSSIBLE_LOAD * self._battery.power_mw:
-            setpoint.good(shown_mw)
+            setpoint.good(now_s, shown_mw)
         else:
             setpoint.bad(now_s)
         return None if setpoint.overdue else setpoint.value

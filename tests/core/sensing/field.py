@@ -10,21 +10,13 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from controller.core.alarms import alarms_of
+from controller.core import alarms
 from controller.core.core import Core
 from controller.market.calendar import Product
 from controller.prices.load import load_prices
 from drivers import Command, Reading
 from tests.core.bench_top import MIDNIGHT, award
 from tests.support import make_config
-
-NOT_OF_THE_DEVICE = {
-    "prices_synthetic",
-    "prices_stale",
-    "gate_missed",
-    "recalibration_overdue",
-    "margin_exceeded",
-}
 
 
 def wandering(seed=0, step_hz=0.001):
@@ -151,7 +143,9 @@ class Field:
         if found := core.observe(MIDNIGHT + t, self.device.run(t, self.tick_s, self.command)):
             self.recalibrations.append(found)
         self.command = core.command()
-        self.alarms = {name: text for name, text in alarms_of(core).items() if name not in NOT_OF_THE_DEVICE}
+        self.alarms = {
+            str(name): text for topic in (alarms.reserve, alarms.device) for name, text in topic.active(core)
+        }
         for name in self.alarms:
             self.first_alarms.setdefault(name, t)
         self.stopped_s += self.tick_s * (not core.mode.schedule)

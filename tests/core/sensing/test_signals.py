@@ -71,6 +71,7 @@ def test_a_low_limit_at_rest_is_a_derating_unless_the_end_is_near(soc, limit, av
     assert derating.fit_to_bid == (available_mw == 10)
     field.run(40)
     assert (derating.available_mw, derating.fit_to_bid) == (available_mw, True)
+    assert derating.each_way_mw == ((available_mw, 10) if limit == "charge" else (10, available_mw))
 
 
 @pytest.mark.parametrize(("soc", "energy_mw", "limit"), [(0.76, -5, "charge"), (0.34, 5, "discharge")])
