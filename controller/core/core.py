@@ -2,16 +2,17 @@
 
 Each tick:       observe(reading), restore(), command()
 Each plan:       problem(), then the planner, then adopt(plan) or planning.failed()
-From outside:    take_awards(), and the operator's pause() and declare_outage()
+From outside:    take(), and the operator's pause() and declare_outage()
 
 Nothing here waits, and nothing reads a clock: time comes in with each reading.
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from controller.config import Config
+from controller.config.reserves import RESERVES
 from controller.config.site import Site
 from controller.core import modes
 from controller.core.dispatch import Dispatcher, scheduled_mw
@@ -19,7 +20,7 @@ from controller.core.learning.learning import Learning
 from controller.core.memory import Memory, Outage
 from controller.core.orders import Orders
 from controller.core.reserve.compliance import Compliance, View
-from controller.core.sensing.sensing import Sensing
+from controller.core.sensing.sensing import Sensing, Tick
 from controller.core.sensing.validation import Snapshot
 from controller.core.trading.planning import Planning
 from controller.core.trading.problems import build_problem
@@ -27,8 +28,10 @@ from controller.core.trading.trading import Trading
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
-from controller.market.ledger import Bid
+from controller.market.deals import Bid, Deal, is_shadow
+from controller.market.review import Change
 from controller.market.series import Prices
+from controller.market.settlement import Quarter
 from controller.planning.problem import Plan, Problem
 from drivers.contract import Command, Reading
 
@@ -41,7 +44,8 @@ class Core:
         now_s: float,
         *,
         memory: Memory | None = None,
-        bids: Iterable[Bid] = (),
+        bids: Iterable[Deal] = (),
+        quarters: Iterable[Quarter] = (),
         plan: Plan | None = None,
     ) -> None:
         self.config, self.site = config, Site.of(config)
@@ -50,7 +54,9 @@ class Core:
         self.learning = Learning(self.site, self.memory)
         self.compliance = Compliance(self.site, self.memory.compliance)
         self.orders = Orders(self.memory)
-        self.trading = Trading(self.site, self.memory, self.orders, prices, bids)
+        self.trading = Trading(
+            self.site, self.memory, self.orders, self.sensing.derating, prices, bids, quarters
+        )
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site)
         self.last_command: Command | None = None
@@ -66,28 +72,49 @@ class Core:
             self.planning.request(tick.replan, urgent=True)
         if tick.limits_changed:
             self.planning.overtake("limits")
-        fcr_mw = self.trading.ledger.position_mw(Product.FCR, now_s - tick.seconds / 2)
-        self.compliance.add(tick, self.learning.estimate, fcr_mw, out=self.orders.in_outage(now_s))
-        self.trading.settle(tick, fcr_mw, self.dispatcher.scheduled_mw)
+        if self.orders.resume_if_due(now_s):
+            self.planning.overtake("operator")
+        if self.trading.stand_in(now_s):
+            self.planning.overtake("award")
+        self.trading.bidding.note(tick.snapshot, self.orders.in_outage(now_s))
+        # Until truesoc first takes control, what the battery does is another controller's account.
+        if self.memory.booked_s is not None or self.config.control.shadow or not self.orders.standing_by:
+            self._account(tick, reading)
         return found
+
+    def _account(self, tick: Tick, reading: Reading | None) -> None:
+        trading, dispatch, middle_s = self.trading, self.dispatcher.last, self.now_s - tick.seconds / 2
+        out = self._absence_at(middle_s) is not None
+        self.compliance.add(tick, self.learning.estimate, trading.ledger.sold_mw(middle_s), dispatch, out=out)
+        trading.bookkeeper.add(
+            tick, reading, trading.prices, self.compliance.standings, dispatch.scheduled_mw
+        )
 
     def restore(self) -> list[Bid]:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
         if (estimate := self.learning.estimate) is None or not self._may_bid:
             return []
-        available_mw, rule = self.sensing.derating.available_mw, self.learning.policy.rule
+        available_mw, rule = self.trading.bidding.available_mw, self.learning.policy.rule
         return self.trading.restore(self.now_s, estimate, available_mw, self.planning.plan, rule)
 
     def command(self) -> Command | None:
         """What to send, or None if the device is not ours to command. Shadow mode is the shell's to honour."""
-        now_s, sold_mw, mode, plan = self.now_s, self.committed_mw, self.mode, self.valid_plan
+        now_s, sold_mw, mode, plan = self.now_s, self.sold_mw, self.mode, self.valid_plan
         wanted_mw = 0.0
         if estimate := self.learning.estimate:
             traded_mw = self.trading.ledger.energy_mw(now_s)
             wanted_mw = scheduled_mw(self.site, now_s, plan, traded_mw, sold_mw, estimate)
-            if not sold_mw and mode.schedule:
+            if Product.FCR not in sold_mw and mode.schedule:
                 wanted_mw = self.learning.visitor.power_mw(now_s, plan, wanted_mw, estimate)
-        self.last_command = self.dispatcher.command(mode, self.snapshot, wanted_mw, sold_mw)
+        self.last_command = self.dispatcher.command(mode, self.snapshot, wanted_mw, sold_mw, estimate)
+        if self.config.control.shadow:
+            self.memory.took_control = False
+        elif self.orders.standing_by:
+            self.last_command = None
+            # Gates that close meanwhile are the other controller's.
+            self.memory.first_start_s = self.trading.auctions.first_start_s = now_s
+        elif self.last_command:
+            self.memory.took_control = True
         return self.last_command
 
     # Each plan
@@ -95,27 +122,28 @@ class Core:
     @property
     def plan_wanted(self) -> str | None:
         """Why a plan should be made now, if it should and can. The hourly plan comes by `planning.request`."""
-        if self.snapshot.soc is None or self.planning.backing_off(self.now_s):
+        if self.trading.bidding.soc is None or self.planning.backing_off(self.now_s):
             return None
         if self.planning.reason:
             return self.planning.reason
-        return "gate" if self._may_bid and self.trading.auctions.due(self.now_s) else None
+        return "gate" if self._may_bid and self.trading.bidding.due(self.now_s) else None
 
     def problem(self) -> Problem:
         """Call only while `plan_wanted`."""
-        assert self.snapshot.soc is not None
+        bidding = self.trading.bidding
+        assert bidding.soc is not None
         self.planning.begin()
         return build_problem(
             self.site,
             self.now_s,
-            reported_soc=self.snapshot.soc,
+            reported_soc=bidding.soc,
             auctions=self.trading.auctions,
             prices=self.trading.prices,
             policy=self.learning.policy,
             last_plan=self.planning.plan,
-            available_mw=self.sensing.derating.available_mw,
-            outages=self.memory.outages,
-            may_bid=self._may_bid,
+            available_mw=bidding.available_mw,
+            outages=bidding.outages,
+            may_bid=self._may_bid and bool(bidding.due(self.now_s)),
         )
 
     def adopt(self, problem: Problem, plan: Plan) -> list[Bid]:
@@ -123,18 +151,18 @@ class Core:
         self.planning.adopt(plan)
         if self.planning.overtaken or not self._may_bid:
             return []
-        return self.trading.bid(self.now_s, problem, plan)
+        return self.trading.bidding.bid(self.now_s, problem, plan)
 
     # From outside
 
-    def take_awards(self, awarded: list[Bid]) -> None:
-        """Record what `trading.ledger.review` returned, once it is stored."""
-        self.trading.ledger.record(awarded)
-        if any(bid.product is not Product.INTRADAY or bid.status != "awarded" for bid in awarded):
+    def take(self, changes: Sequence[Change], stored: Iterable[Quarter] = ()) -> None:
+        """Act on what `market.review` made of a message from the trader, once it is stored."""
+        self.trading.take(changes, stored)
+        if any(change.moves_the_plan(self.now_s) for change in changes):
             self.planning.overtake("award")
 
-    def pause(self, paused: bool = True) -> None:
-        self.orders.pause(paused)
+    def pause(self, paused: bool = True, until_s: float | None = None) -> None:
+        self.orders.pause(paused, until_s)
         self.planning.overtake("operator")
 
     def declare_outage(self, outage: Outage | None) -> None:
@@ -166,6 +194,26 @@ class Core:
         return self.trading.ledger.position_mw(Product.FCR, self.now_s)
 
     @property
+    def sold_mw(self) -> Mapping[Product, float]:
+        return self.trading.ledger.sold_mw(self.now_s)
+
+    @property
+    def absence(self) -> str | None:
+        """Why reserve that is sold is not ours to hold now."""
+        return self._absence_at(self.now_s)
+
+    def _absence_at(self, instant_s: float) -> str | None:
+        if self.orders.in_outage(instant_s):
+            return "an outage is declared"
+        if self.config.control.shadow:
+            deals = self.trading.ledger.deals_at(instant_s)
+            real = any(
+                deal.product in RESERVES and deal.position_mw and not is_shadow(deal) for deal in deals
+            )
+            return "shadow mode writes nothing" if real else None
+        return "truesoc has not taken control yet" if self.orders.standing_by else None
+
+    @property
     def valid_plan(self) -> Plan | None:
         return self.planning.valid_plan(self.now_s)
 
@@ -189,4 +237,4 @@ class Core:
     @property
     def _may_bid(self) -> bool:
         allowed = self.mode.bids and not self.orders.paused and self.trading.held is None
-        return allowed and self.sensing.derating.fit_to_bid
+        return allowed and self.trading.bidding.fit

@@ -1,14 +1,14 @@
-"""What the core keeps across a restart, besides its bids and its plan.
+"""What the core keeps across a restart, besides its deals, its quarter hours and its plan.
 
 This is a stored format. A field may be added with a default; any other change needs a migration in the store.
 """
 
 from dataclasses import dataclass, field
 
-from controller.core.reserve.compliance import ComplianceTotals
+from controller.core.reserve.standing import ComplianceTotals
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimator import EstimatorState
-from controller.market.accounts import Revenue
+from controller.market.settlement import Revenue
 
 
 @dataclass(frozen=True)
@@ -17,13 +17,51 @@ class Outage:
     end_s: float
 
 
+@dataclass
+class Meter:
+    """The energy counters at the last good reading."""
+
+    at_s: float
+    charged_mwh: float
+    discharged_mwh: float
+
+
+@dataclass
+class LastSeen:
+    """The battery as it last was outside a declared outage."""
+
+    soc: float
+    available_mw: float
+    full_power_s: float
+    """When it last had its full power."""
+
+
+@dataclass(frozen=True)
+class Cut:
+    """An auction that was bid on less than the full power."""
+
+    auction_id: str
+    available_mw: float
+    delivery_s: int
+
+
 @dataclass(kw_only=True)
 class Memory:
     first_start_s: float
     adaptive: AdaptiveState
     estimator: EstimatorState = field(default_factory=EstimatorState)
     auctions_done: list[str] = field(default_factory=list)
+    cuts: list[Cut] = field(default_factory=list)
+    last_seen: LastSeen | None = None
     revenue: Revenue = field(default_factory=Revenue)
+    booked_s: float | None = None
+    """The accounts run up to here. None before their first tick."""
+    meter: Meter | None = None
+    discharged_mwh: dict[int, float] = field(default_factory=dict)
+    """For the cycle budget."""
     compliance: ComplianceTotals = field(default_factory=ComplianceTotals)
+    took_control: bool = False
+    """Whether truesoc has commanded the device since the first start, or since it was last in shadow mode."""
     paused: bool = False
+    resume_s: float | None = None
     outages: list[Outage] = field(default_factory=list)

@@ -13,6 +13,7 @@ class ShellAlarm(StrEnum):
     DEVICE_WRITE_FAILING = "device_write_failing"
     STORE_FAILING = "store_failing"
     STORE_DAMAGED = "store_damaged"
+    RECORD_FAILING = "record_failing"
     OUTBOX_FAILING = "outbox_failing"
     INBOX_FAILING = "inbox_failing"
     AWARD_REFUSED = "award_refused"

@@ -9,6 +9,7 @@ from controller.core.core import Core
 from controller.daemon.background import Disk
 from controller.daemon.device import Device
 from controller.daemon.operator.server import serve_control
+from controller.daemon.recorder import Recorder
 from controller.daemon.solver.planning import Planning
 from controller.daemon.solver.process import Solver
 from controller.daemon.store.folder import StateFolder
@@ -41,7 +42,8 @@ async def open_daemon(
         writer = StoreWriter(core, folder, disk, store, stored, dropped)
         planning = Planning(core, solver, writer)
         inbox = Inbox(folder.inbox, disk, writer, config.store.retention_days)
-        daemon = Daemon(core, clock, device, writer, planning, inbox)
+        recorder = Recorder(core, folder.record)
+        daemon = Daemon(core, clock, device, writer, planning, inbox, recorder)
 
         stack.push_async_callback(writer.close)
         daemon.url = await stack.enter_async_context(serve_http(daemon, token))
@@ -49,6 +51,7 @@ async def open_daemon(
         stack.push_async_callback(inbox.job.cancel)
         stack.push_async_callback(solver.close)
         stack.push_async_callback(planning.job.cancel)
+        stack.push_async_callback(recorder.close)
         stack.push_async_callback(device.close)
         for warning in (*config.warnings, *device.driver.capabilities.warnings):
             log.warning("%s", warning)

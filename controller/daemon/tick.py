@@ -12,6 +12,7 @@ from controller.daemon import alarms
 from controller.daemon.alarms import Raised, ShellAlarm
 from controller.daemon.device import Device
 from controller.daemon.histogram import Histogram
+from controller.daemon.recorder import Recorder
 from controller.daemon.solver.planning import Planning
 from controller.daemon.store.writer import DAMAGED, StoreWriter
 from controller.daemon.trader.inbox import Inbox
@@ -27,10 +28,18 @@ class Daemon:
     """`assembly.open_daemon` makes one. Whoever owns the clock calls `tick`."""
 
     def __init__(
-        self, core: Core, clock: Clock, device: Device, writer: StoreWriter, planning: Planning, inbox: Inbox
+        self,
+        core: Core,
+        clock: Clock,
+        device: Device,
+        writer: StoreWriter,
+        planning: Planning,
+        inbox: Inbox,
+        recorder: Recorder,
     ) -> None:
         self.config, self.core, self.clock = core.config, core, clock
         self.device, self.writer, self.planning, self.inbox = device, writer, planning, inbox
+        self.recorder = recorder
         self.url = ""
         """Of the status page."""
         self.alarms: dict[str, Raised] = {}
@@ -53,12 +62,14 @@ class Daemon:
         # After a failed read this is the command with no scheduled power. The inverter may still hear it.
         await self.device.write(core.command())
 
+        self.recorder.add(self.device.in_force)
         self.writer.history.record(core)
         self.writer.save_if_due()
         self.inbox.poll_if_due(core.now_s)
         if lock_step:
             await self.inbox.job.finished()
             await self.writer.saving.finished()
+            await self.recorder.settle()
         self._report()
         self._ticked_at = time.monotonic()
 
@@ -92,6 +103,7 @@ class Daemon:
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
             ShellAlarm.STORE_FAILING: writer.store_error,
             ShellAlarm.STORE_DAMAGED: DAMAGED if writer.damaged else None,
+            ShellAlarm.RECORD_FAILING: self.recorder.error,
             ShellAlarm.OUTBOX_FAILING: writer.outbox_error,
             ShellAlarm.INBOX_FAILING: self.inbox.error,
             ShellAlarm.AWARD_REFUSED: writer.refusal,

@@ -8,8 +8,11 @@ from itertools import pairwise
 
 from controller.arrays import Floats
 from controller.config import Config
+from controller.config.reserves import AFRR, RESERVES
 from controller.market.calendar import Auction, Calendar, Product
-from controller.market.ledger import Bid, Ledger
+from controller.market.deals import Bid, Deal
+from controller.market.forecast import PriceView
+from controller.market.ledger import Ledger
 from controller.times import DAY_S, HOUR_S
 
 INTRADAY_GATE_S = 300
@@ -20,19 +23,18 @@ DIGITS = 6
 
 class Auctions:
     def __init__(
-        self, config: Config, first_start_s: float, bids: Iterable[Bid] = (), done: Iterable[str] = ()
+        self, config: Config, first_start_s: float, deals: Iterable[Deal] = (), done: Iterable[str] = ()
     ) -> None:
         self._config, self._market = config, config.market
         self.calendar = Calendar(config.market)
-        self.ledger = Ledger(bids)
+        self.ledger = Ledger(deals)
         self.first_start_s = first_start_s
         self.done = list(done)
         """Auctions that have had their bids, even if that was none."""
         self._of_day = lru_cache(maxsize=16)(self._auctions_of)
 
     def _auctions_of(self, day: date) -> list[Auction]:
-        enabled = {Product.FCR: self._market.fcr.enabled, Product.DAY_AHEAD: self._market.day_ahead.enabled}
-        return [self.calendar.auction(product, day) for product in enabled if enabled[product]]
+        return [self.calendar.auction(product, day) for product in self.calendar.auctioned]
 
     def _undone(self, now_s: float, seconds: float) -> list[Auction]:
         days = self.calendar.days(now_s, now_s + seconds)
@@ -58,7 +60,7 @@ class Auctions:
         return sorted((a for a in auctions if a.gate_s > now_s), key=lambda auction: auction.gate_s)
 
     def broken(self, now_s: float) -> list[Auction]:
-        """Day-ahead auctions that gave us less than was planned, so that a trip to a knee lacks its trades."""
+        """Day-ahead auctions that gave us less than was planned, so that a recalibration visit lacks its trades."""
         days = {
             self.calendar.day_of(bid.start_s)
             for bid in self.ledger.short.values()
@@ -78,26 +80,30 @@ class Auctions:
             bid for bid in pending if min(bid.results_s + grace_s, bid.start_s) <= now_s < bid.end_s + DAY_S
         ]
 
-    def bid(self, auction: Auction, start_s: int, power_mw: Floats, price_eur_mwh: Floats) -> list[Bid]:
-        """Enter an auction with the part of a plan that falls on its day."""
+    def bid(self, auction: Auction, start_s: int, power_mw: Floats, price: Floats) -> list[Bid]:
+        """Enter an auction with the part of a plan that falls on its day.
+
+        `price` is the one to ask for a pay-as-bid reserve, and the expected one for energy.
+        """
         step_s = self._market.step_s
-        if auction.product is Product.FCR:
-            edges_s: Iterable[int] = self.calendar.block_edges_s(auction.day)
+        if auction.product in RESERVES:
+            edges_s: Iterable[int] = self.calendar.block_edges_s(auction.day, auction.product)
         else:
             edges_s = range(auction.start_s, auction.end_s + 1, step_s)
         bids = []
         for first_s, end_s in pairwise(sorted({max(edge_s, start_s) for edge_s in edges_s})):
             step = (first_s - start_s) // step_s
-            if size_mw := round(float(power_mw[step]), DIGITS):
+            size_mw = round(float(power_mw[step]), DIGITS)
+            if size_mw > 0 or (size_mw and auction.product not in RESERVES):
                 bids.append(
                     Bid(
                         product=auction.product,
                         start_s=first_s,
                         end_s=end_s,
                         power_mw=size_mw,
-                        limit_price=self._fcr_limit(end_s - first_s)
-                        if auction.product is Product.FCR
-                        else self._energy_limit(size_mw, float(price_eur_mwh[step])),
+                        limit_price=self._limit(
+                            auction.product, end_s - first_s, size_mw, float(price[step])
+                        ),
                         gate_s=auction.gate_s,
                         results_s=auction.results_s,
                     )
@@ -118,19 +124,44 @@ class Auctions:
         )
         return self._place([order])
 
+    def stand_in_results(self, now_s: float, prices: PriceView) -> list[Bid]:
+        """With `awards = "accept"`, the pending bids whose result is due, with that result.
+
+        An aFRR bid wins whole if it is at or below the marginal price, and loses if that is never published.
+        """
+        if self._market.awards != "accept":
+            return []
+        decided, patience_s = [], 30 * self._market.results_grace_minutes
+        for bid in self.ledger.pending.values():
+            if bid.product not in AFRR:
+                decided.append(replace(bid, awarded_mw=bid.power_mw))
+            elif now_s >= bid.results_s:
+                marginal = prices.cleared(bid.product, bid.start_s)
+                if marginal is not None or now_s >= bid.results_s + patience_s:
+                    won = marginal is not None and bid.limit_price <= marginal
+                    decided.append(replace(bid, awarded_mw=bid.power_mw if won else 0.0))
+        return decided
+
     def withdraw(self, bids: Iterable[Bid]) -> None:
         """Take back bids that nobody has seen, and reopen their auction."""
         for bid in bids:
-            self.ledger.remove(bid)
+            self.ledger.remove([bid])
             auction_id = f"{bid.product}-{self.calendar.day_of(bid.start_s)}"
             self.done = [done for done in self.done if done != auction_id]
 
     def _place(self, bids: list[Bid]) -> list[Bid]:
         bids = [bid for bid in bids if bid.id not in self.ledger.bids]
+        if self._config.control.shadow:
+            bids = [replace(bid, shadow=True) for bid in bids]
         if self._market.awards == "accept":
-            bids = [replace(bid, awarded_mw=bid.power_mw) for bid in bids]
+            bids = [bid if bid.product in AFRR else replace(bid, awarded_mw=bid.power_mw) for bid in bids]
         self.ledger.record(bids)
         return bids
+
+    def _limit(self, product: Product, seconds: int, power_mw: float, price: float) -> float:
+        if product in AFRR:
+            return round(price, 2)
+        return self._fcr_limit(seconds) if product is Product.FCR else self._energy_limit(power_mw, price)
 
     def _fcr_limit(self, seconds: int) -> float:
         """The auction pays as cleared, so the honest limit is the wear that a MW causes."""

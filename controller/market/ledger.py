@@ -1,147 +1,142 @@
-"""Bids and their awards.
+"""All deals, and what they add up to in each quarter hour.
 
-Until its result is in, a bid counts as awarded in full. An award never changes once it is recorded.
+The tick and the backtest ask this many times a second, so the sums are made when a deal changes.
 """
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Floats
-from controller.market.calendar import Product
-from controller.times import iso
+from controller.config.reserves import RESERVES, Product
+from controller.market.deals import QUARTER_S, Deal, Position, quarters_of
+from controller.market.deals import Bid as Bid
 
-QUARTER_S = 900
-KEEP_BIDS = 2000
-"""About ten days at the least. A count, and not an age, so that a wrong clock cannot erase commitments."""
-TOLERANCE_MW = 1e-6
-
-
-@dataclass(frozen=True, kw_only=True)
-class Bid:
-    product: Product
-    start_s: int
-    end_s: int
-    power_mw: float
-    """Positive sells. For FCR, the reserve each way."""
-    limit_price: float
-    """EUR/MWh for energy, EUR/MW for the whole block for FCR."""
-    gate_s: int
-    results_s: int
-    awarded_mw: float | None = None
-    """With the sign of the bid. None until the result is in."""
-    price: float | None = None
-    """The price that the trader reported, if any, in the unit of `limit_price`."""
-
-    @property
-    def id(self) -> str:
-        """The same delivery always has the same id, so a bid cannot be sent twice."""
-        return f"{self.product}-{iso(self.start_s)[:16].replace('-', '').replace(':', '')}Z"
-
-    @property
-    def position_mw(self) -> float:
-        return self.power_mw if self.awarded_mw is None else self.awarded_mw
-
-    @property
-    def status(self) -> str:
-        if self.awarded_mw is None:
-            return "pending"
-        return "awarded" if self.awarded_mw == self.power_mw else "partial" if self.awarded_mw else "rejected"
+KEEP_DEALS = 2000
+"""So many delivered deals stay in memory. A count, and not an age, so that a wrong clock erases no commitment."""
 
 
-@dataclass(frozen=True)
-class Award:
-    bid_id: str
-    awarded_mw: float
-    """A size, for a purchase too. Zero rejects the bid."""
-    price: float | None = None
+@dataclass(frozen=True, slots=True)
+class _Sums:
+    by_product: dict[Product, float]
+    sold_mw: dict[Product, float]
+    row: tuple[float, ...]
+    """The energy, and then each of RESERVES."""
+
+    @classmethod
+    def of(cls, deals: Iterable[Deal]) -> "_Sums":
+        power_mw = dict.fromkeys(Product, 0.0)
+        for deal in deals:
+            power_mw[deal.product] += deal.position_mw
+        energy_mw = power_mw[Product.DAY_AHEAD] + power_mw[Product.INTRADAY]
+        sold_mw = {product: power_mw[product] for product in RESERVES if power_mw[product]}
+        return cls(power_mw, sold_mw, (energy_mw, *(power_mw[product] for product in RESERVES)))
 
 
-class AwardError(Exception):
-    """An award that cannot be true. The message says why."""
+_NOTHING = _Sums.of(())
 
 
 class Ledger:
-    def __init__(self, bids: Iterable[Bid] = ()) -> None:
+    def __init__(self, deals: Iterable[Deal] = ()) -> None:
         self.bids: dict[str, Bid] = {}
+        self.positions: dict[str, Position] = {}
+        """By their `key`."""
         self.pending: dict[str, Bid] = {}
         self.short: dict[str, Bid] = {}
         """Day-ahead bids that were not awarded in full."""
-        self._by_quarter: dict[Product, dict[int, Bid]] = {product: {} for product in Product}
-        self.record(sorted(bids, key=lambda bid: bid.start_s))
+        self.revision = 0
+        """Grows with every change."""
+        self._deals: dict[int, dict[str, Deal]] = {}
+        self._sums: dict[int, _Sums] = {}
+        self.record(sorted(deals, key=lambda deal: deal.start_s))
 
-    def record(self, bids: Iterable[Bid]) -> None:
-        for bid in bids:
-            key = bid.id
-            self.bids[key] = self.pending[key] = bid
-            if bid.awarded_mw is not None:
-                del self.pending[key]
-            if bid.product is Product.DAY_AHEAD and bid.position_mw != bid.power_mw:
-                self.short[key] = bid
-            self._by_quarter[bid.product] |= dict.fromkeys(range(bid.start_s, bid.end_s, QUARTER_S), bid)
-        while len(self.bids) > KEEP_BIDS:
-            self.remove(next(iter(self.bids.values())))
+    def get(self, key: str) -> Deal | None:
+        return self.bids.get(key) or self.positions.get(key)
 
-    def remove(self, bid: Bid) -> None:
-        self.bids.pop(bid.id, None)
-        self.pending.pop(bid.id, None)
-        self.short.pop(bid.id, None)
-        for quarter_s in range(bid.start_s, bid.end_s, QUARTER_S):
-            self._by_quarter[bid.product].pop(quarter_s, None)
+    def record(self, deals: Iterable[Deal]) -> None:
+        """Add each deal, in place of any that has its key."""
+        touched: set[int] = set()
+        for deal in deals:
+            key = deal.key
+            touched.update(self._unlist(key), quarters_of(deal))
+            for quarter_s in quarters_of(deal):
+                self._deals.setdefault(quarter_s, {})[key] = deal
+            if isinstance(deal, Position):
+                self.positions[key] = deal
+                continue
+            self.bids[key] = deal
+            if deal.awarded_mw is None:
+                self.pending[key] = deal
+            elif deal.product is Product.DAY_AHEAD and deal.awarded_mw != deal.power_mw:
+                self.short[key] = deal
+        self._add_up(touched)
 
-    def review(self, awards: Iterable[Award]) -> list[Bid]:
-        """The bids that these awards would change. Changes nothing; one bad award refuses them all."""
-        changed: dict[str, Bid] = {}
-        for award in awards:
-            bid = changed.get(award.bid_id) or self.bids.get(award.bid_id)
-            if bid is None:
-                raise AwardError(f"{award.bid_id!r} is not a bid of ours")
-            if (awarded := _awarded(bid, award)) != bid:
-                changed[award.bid_id] = awarded
-        return list(changed.values())
+    def remove(self, deals: Iterable[Deal]) -> None:
+        touched: set[int] = set()
+        for deal in deals:
+            touched.update(self._unlist(deal.key))
+            self.bids.pop(deal.key, None)
+            self.positions.pop(deal.key, None)
+        self._add_up(touched)
 
-    def at(self, product: Product, instant_s: float) -> Bid | None:
-        return self._by_quarter[product].get(int(instant_s) // QUARTER_S * QUARTER_S)
+    def forget_old(self, now_s: float) -> None:
+        """The store keeps them, so a late correction still finds them."""
+        if len(self.bids) + len(self.positions) > 1.1 * KEEP_DEALS:
+            delivered = sorted((deal for deal in self.deals if deal.end_s < now_s), key=lambda d: d.end_s)
+            self.remove(delivered[:-KEEP_DEALS])
+
+    @property
+    def deals(self) -> list[Deal]:
+        return [*self.bids.values(), *self.positions.values()]
+
+    # At one instant
+
+    def deals_at(self, instant_s: float) -> Collection[Deal]:
+        return self._deals.get(int(instant_s) // QUARTER_S * QUARTER_S, {}).values()
 
     def position_mw(self, product: Product, instant_s: float) -> float:
-        bid = self.at(product, instant_s)
-        return bid.position_mw if bid else 0.0
+        return self._at(instant_s).by_product[product]
 
     def energy_mw(self, instant_s: float) -> float:
-        return self.position_mw(Product.DAY_AHEAD, instant_s) + self.position_mw(Product.INTRADAY, instant_s)
+        """Day-ahead and intraday together. Positive is sold."""
+        return self._at(instant_s).row[0]
+
+    def sold_mw(self, instant_s: float) -> Mapping[Product, float]:
+        """The reserves of which something is sold."""
+        return self._at(instant_s).sold_mw
+
+    # Over a horizon
+
+    def owed(self, start_s: int, step_s: int, steps: int) -> tuple[Floats, dict[Product, Floats]]:
+        """The mean energy and the most of each reserve that is owed in each step, in MW."""
+        sums, quarters_s = self._sums, range(start_s, start_s + steps * step_s, QUARTER_S)
+        rows = np.array([sums.get(quarter_s, _NOTHING).row for quarter_s in quarters_s])
+        rows = rows.reshape(steps, step_s // QUARTER_S, -1)
+        return rows[:, :, 0].mean(axis=1), dict(zip(RESERVES, rows[:, :, 1:].max(axis=1).T, strict=True))
 
     def schedule(self, start_s: int, step_s: int, steps: int) -> tuple[Floats, Floats]:
-        """Energy and FCR that we owe in each step, in MW."""
-        quarters_s = range(start_s, start_s + steps * step_s, QUARTER_S)
-        fcr, day_ahead, intraday = (
-            np.array([bid.position_mw if bid else 0.0 for bid in map(bids.get, quarters_s)]).reshape(
-                steps, -1
-            )
-            for bids in (
-                self._by_quarter[product] for product in (Product.FCR, Product.DAY_AHEAD, Product.INTRADAY)
-            )
-        )
-        return (day_ahead + intraday).mean(axis=1), fcr.max(axis=1)
+        energy_mw, sold_mw = self.owed(start_s, step_s, steps)
+        return energy_mw, sold_mw[Product.FCR]
 
+    def _at(self, instant_s: float) -> _Sums:
+        return self._sums.get(int(instant_s) // QUARTER_S * QUARTER_S, _NOTHING)
 
-def _awarded(bid: Bid, award: Award) -> Bid:
-    size_mw = abs(bid.power_mw)
-    if not math.isfinite(award.awarded_mw) or not math.isfinite(award.price or 0):
-        raise AwardError(f"{bid.id}: the award is not a finite number")
-    if award.awarded_mw < 0:
-        raise AwardError(f"{bid.id}: awarded_mw is a size and cannot be negative, even for a purchase")
-    if award.awarded_mw > size_mw + TOLERANCE_MW:
-        raise AwardError(f"{bid.id}: {award.awarded_mw:g} MW is more than the {size_mw:g} MW bid")
-    in_full = award.awarded_mw > size_mw - TOLERANCE_MW
-    awarded_mw = bid.power_mw if in_full else math.copysign(award.awarded_mw, bid.power_mw) + 0.0
-    if bid.awarded_mw is not None and abs(awarded_mw - bid.awarded_mw) > TOLERANCE_MW:
-        raise AwardError(f"{bid.id}: conflicts with the earlier award of {abs(bid.awarded_mw):g} MW")
-    if None not in (bid.price, award.price) and bid.price != award.price:
-        raise AwardError(f"{bid.id}: conflicts with the earlier price of {bid.price:g}")
-    return replace(
-        bid,
-        awarded_mw=awarded_mw if bid.awarded_mw is None else bid.awarded_mw,
-        price=award.price if bid.price is None else bid.price,
-    )
+    def _unlist(self, key: str) -> range:
+        """Take a deal out of the indexes. Returns the quarter hours in which it stood."""
+        if (deal := self.get(key)) is None:
+            return range(0)
+        self.pending.pop(key, None)
+        self.short.pop(key, None)
+        for quarter_s in quarters_of(deal):
+            del self._deals[quarter_s][key]
+        return quarters_of(deal)
+
+    def _add_up(self, quarters_s: Collection[int]) -> None:
+        self.revision += bool(quarters_s)
+        for quarter_s in quarters_s:
+            if deals := self._deals[quarter_s]:
+                self._sums[quarter_s] = _Sums.of(deals.values())
+            else:
+                del self._deals[quarter_s]
+                self._sums.pop(quarter_s, None)

@@ -5,7 +5,7 @@ from controller.core.alarms.market import MarketAlarm
 from controller.core.core import Core
 from controller.core.memory import Outage
 from controller.market.calendar import Product
-from controller.market.ledger import Award
+from controller.market.review import Award, review
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
 from tests.support import at
 
@@ -65,7 +65,7 @@ def test_a_bid_with_no_result_is_held_and_raises_an_alarm(top):
 
 def test_a_partial_award_is_planned_for_and_delivered(top):
     first = top.plan()[0]
-    top.core.take_awards(top.core.trading.ledger.review([Award(first.id, 3)]))
+    top.core.take(review([Award(first.id, 3)], top.core.trading.ledger.get))
     assert top.core.plan_wanted == "award"
     top.plan()
     assert top.core.planning.plan.fcr_mw[top.core.planning.plan.step_at(first.start_s)] == 3
@@ -89,6 +89,7 @@ def test_nothing_is_bid_while_paused_or_held(top, hold):
 
 
 def test_a_derated_battery_bids_less(top):
+    top.now_s += 2700
     top.tick(61, charge_limit_mw=5.0, discharge_limit_mw=10.0)
     assert {bid.power_mw for bid in top.plan()} == {4}
 
@@ -118,7 +119,7 @@ def test_a_rejected_cycle_takes_its_visit_with_it():
     tomorrow = slice(13 * 4, 37 * 4)
     answer = top.solve()
     assert answer[1].visits[tomorrow].any()
-    top.core.take_awards(top.core.trading.ledger.review([Award(bid.id, 0) for bid in bids]))
+    top.core.take(review([Award(bid.id, 0) for bid in bids], top.core.trading.ledger.get))
     top.core.adopt(*answer)
     top.plan()
     assert not top.core.planning.plan.visits[tomorrow].any()

@@ -49,14 +49,22 @@ async def test_the_daemon_runs_on_a_store_of_format_1(tmp_path):
 
 def test_a_migration_runs_once_and_whole_or_not_at_all(tmp_path, monkeypatch):
     file, first = format_1(tmp_path / "truesoc.db"), store_format.MIGRATIONS
-    script = "ALTER TABLE bids ADD COLUMN note TEXT"
-    monkeypatch.setattr(store_format, "MIGRATIONS", [*first, f"{script}; SELECT * FROM nowhere"])
+    Store(file, 35).close()
+
+    def add_a_column(database):
+        database.execute("ALTER TABLE history ADD COLUMN note TEXT")
+
+    def fail_halfway(database):
+        add_a_column(database)
+        database.execute("SELECT * FROM nowhere")
+
+    monkeypatch.setattr(store_format, "MIGRATIONS", [*first, fail_halfway])
     before = file.read_bytes()
     with pytest.raises(StoreDamaged):
         Store(file, 35)
     assert file.read_bytes() == before
 
-    monkeypatch.setattr(store_format, "MIGRATIONS", [*first, script])
+    monkeypatch.setattr(store_format, "MIGRATIONS", [*first, add_a_column])
     for _ in range(2):
         with closing(Store(file, 35)) as store:
             assert [entry.bid for entry in store.load().entries] == sold()

@@ -8,7 +8,7 @@ import json
 import pytest
 
 from controller.daemon.trader.awards import parse_awards
-from controller.market.ledger import Award, AwardError
+from controller.market.review import Award, Refused
 from tests.daemon.rig import FCR_DUE_S, before_the_gate, both_protocols, full_disk, open_site
 from tests.support import at
 
@@ -185,7 +185,7 @@ def test_awards_are_read_as_traders_write_them(raw):
     ],
 )
 def test_unreadable_awards_are_refused_with_the_reason(raw, why):
-    with pytest.raises(AwardError, match=why):
+    with pytest.raises(Refused, match=why):
         parse_awards(raw)
 
 
@@ -215,7 +215,7 @@ async def test_shadow_bids_reach_no_trader_and_never_become_commitments(tmp_path
         assert all(bid["shadow"] for bid in shown)
         assert (await site.pending(), site.files("*")) == ([], [])
         assert "award_missing" not in site.alarms
-        assert site.core.trading.accounts.revenue.fcr_eur > 0
+        assert site.core.trading.accounts.revenue.forfeited_eur > 0
 
         for _ in range(2):
             await site.start()

@@ -26,10 +26,10 @@ def award(product, power_mw, hours=1):
     )
 
 
-def settle(bids, spot, *halves_mwh):
+def settle(bids, spot, *ticks_mwh, tick_s=1800):
     accounts, view = Accounts(CONFIG), PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, spot)))
-    for half, net_mwh in enumerate(halves_mwh):
-        accounts.add(1800 * half, 1800 * (half + 1), Ledger(bids), view, net_mwh, max(net_mwh, 0))
+    for tick, net_mwh in enumerate(ticks_mwh):
+        accounts.add(tick_s * tick, tick_s * (tick + 1), Ledger(bids), view, net_mwh, max(net_mwh, 0))
     return accounts.revenue
 
 
@@ -47,9 +47,9 @@ def test_imbalance_is_always_worse_than_spot(spot, net_mwh, eur):
     assert settle([], [spot], net_mwh, 0).imbalance_eur == approx(eur)
 
 
-def test_imbalance_nets_out_within_a_step_but_not_across_two():
-    assert settle([], [100, 100], 1, -1).imbalance_eur == approx(0)
-    assert settle([], [100, 100], 0, 1, -1).imbalance_eur == approx(-60)
+def test_imbalance_nets_out_within_a_quarter_hour_but_not_across_two():
+    assert settle([], [100], 1, -1, tick_s=450).imbalance_eur == approx(0)
+    assert settle([], [100], 0, 1, -1, tick_s=450).imbalance_eur == approx(-60)
 
 
 def test_the_traders_price_goes_before_the_published_one():

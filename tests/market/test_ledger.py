@@ -3,7 +3,8 @@ import math
 import pytest
 
 from controller.market.calendar import Product
-from controller.market.ledger import KEEP_BIDS, Award, AwardError, Bid, Ledger
+from controller.market.ledger import KEEP_DEALS, Bid, Ledger
+from controller.market.review import Award, Refused, review
 
 
 def bid(product=Product.DAY_AHEAD, start_s=0, seconds=900, power_mw=-2.0):
@@ -25,16 +26,16 @@ def test_a_bid_with_no_result_counts_as_awarded():
     ledger = Ledger(
         [PURCHASE, bid(Product.FCR, seconds=1800, power_mw=8), bid(Product.INTRADAY, power_mw=0.5)]
     )
-    energy_mw, fcr_mw = ledger.schedule(0, 900, 3)
-    assert (energy_mw.tolist(), fcr_mw.tolist()) == ([-1.5, 0, 0], [8, 8, 0])
+    energy_mw, sold_mw = ledger.owed(0, 900, 3)
+    assert (energy_mw.tolist(), sold_mw[Product.FCR].tolist()) == ([-1.5, 0, 0], [8, 8, 0])
 
 
 @pytest.mark.parametrize(("size_mw", "status"), [(2, "awarded"), (0.5, "partial"), (0, "rejected")])
 def test_an_award_takes_the_sign_of_its_bid_and_may_be_repeated(size_mw, status):
     ledger, award = Ledger([PURCHASE]), Award("day_ahead-19700101T0000Z", size_mw, 31.5)
-    ledger.record(ledger.review([award]))
+    ledger.record(change.after for change in review([award], ledger.get))
     assert (ledger.energy_mw(10), ledger.bids[PURCHASE.id].status) == (-size_mw, status)
-    assert ledger.review([award]) == []
+    assert review([award], ledger.get) == []
     assert not ledger.pending
 
 
@@ -51,12 +52,13 @@ def test_an_award_takes_the_sign_of_its_bid_and_may_be_repeated(size_mw, status)
 )
 def test_one_bad_award_refuses_the_batch_and_changes_nothing(bad, reason):
     ledger = Ledger([PURCHASE])
-    with pytest.raises(AwardError, match=reason):
-        ledger.review([Award(PURCHASE.id, 1, 40), bad])
+    with pytest.raises(Refused, match=reason):
+        review([Award(PURCHASE.id, 1, 40), bad], ledger.get)
     assert ledger.bids == {PURCHASE.id: PURCHASE}
 
 
-def test_the_ledger_keeps_only_the_newest_bids():
-    ledger = Ledger(bid(start_s=900 * n) for n in range(KEEP_BIDS + 5))
-    assert len(ledger.bids) == len(ledger.pending) == KEEP_BIDS
+def test_the_ledger_forgets_only_the_oldest_deals_that_are_delivered():
+    ledger = Ledger(bid(start_s=900 * n) for n in range(2 * KEEP_DEALS))
+    ledger.forget_old(900 * (KEEP_DEALS + 5) + 1)
+    assert len(ledger.bids) == len(ledger.pending) == 2 * KEEP_DEALS - 5
     assert (ledger.energy_mw(900 * 4), ledger.energy_mw(900 * 5)) == (0, -2)

@@ -53,7 +53,7 @@ class Planning:
         core = self._core
         problem = core.problem()
         plan = await self.solver.plan(problem)
-        if faults := check_plan(core.site, problem, plan):
+        if faults := check_plan(core.site, problem, plan, core.learning.policy.rule):
             raise NoPlan(Outcome.REJECTED, f"the solver's plan failed its check: {'; '.join(faults)}")
         self._writer.place(core.adopt(problem, plan))
         self._writer.saving.start()

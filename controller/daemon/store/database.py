@@ -12,7 +12,7 @@ from controller.core.memory import Memory
 from controller.daemon.store.format import StoreDamaged, connect, decode, decode_plan, encode, encode_plan
 from controller.daemon.store.history import KEPT_HOURS, SAMPLE_S, Sample
 from controller.margins.estimator import Recalibration
-from controller.market.ledger import KEEP_BIDS, Bid
+from controller.market.ledger import KEEP_DEALS, Bid
 from controller.planning.problem import Plan
 from controller.times import DAY_S, HOUR_S
 
@@ -75,7 +75,7 @@ class Store:
             rows = self._database.execute("SELECT name, json, crc FROM state")
             state = {name: _verified(text, crc) for name, text, crc in rows}
             bids = self._database.execute(
-                "SELECT json, crc, batch, shadow, filed FROM bids ORDER BY rowid DESC LIMIT ?", (KEEP_BIDS,)
+                "SELECT json, crc, batch, shadow, filed FROM bids ORDER BY rowid DESC LIMIT ?", (KEEP_DEALS,)
             ).fetchall()
             if "memory" not in state and (state or bids):
                 raise StoreDamaged("the memory is missing")

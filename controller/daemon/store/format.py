@@ -1,7 +1,4 @@
-"""What the store looks like on disk, and how an older one is brought up to date.
-
-To change the format, append a script to MIGRATIONS. Those that are there never change.
-"""
+"""Open the store's file in today's format, and turn what it holds into JSON and back."""
 
 import json
 import sqlite3
@@ -15,24 +12,13 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from controller.daemon.store.folder import sync_folder
+from controller.daemon.store.migrations import MIGRATIONS
 from controller.errors import InputError
 from controller.planning.problem import Plan
 
 T = TypeVar("T")
 
 APPLICATION_ID = int.from_bytes(b"tSOC")
-MIGRATIONS = [
-    """
-    CREATE TABLE state (name TEXT PRIMARY KEY, json TEXT NOT NULL, crc INTEGER NOT NULL);
-    CREATE TABLE bids (
-        id TEXT NOT NULL UNIQUE, batch TEXT NOT NULL, end_s INTEGER NOT NULL,
-        shadow INTEGER NOT NULL, filed INTEGER NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL
-    );
-    CREATE TABLE history (at_s REAL NOT NULL UNIQUE, json TEXT NOT NULL);
-    CREATE TABLE recalibrations (at_s REAL NOT NULL UNIQUE, json TEXT NOT NULL);
-    """,
-]
-"""Script N takes a store from format N to N + 1."""
 
 
 class StoreDamaged(Exception):
@@ -86,8 +72,11 @@ def _check_header(file: Path) -> None:
 
 def _migrate(database: sqlite3.Connection) -> None:
     version = database.execute("PRAGMA user_version").fetchone()[0]
-    for number, script in enumerate(MIGRATIONS[version:], version + 1):
-        database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
+    for number, step in enumerate(MIGRATIONS[version:], version + 1):
+        with database:
+            database.execute("BEGIN")
+            step(database)
+            database.execute(f"PRAGMA user_version = {number}")
 
 
 _adapter = cache(TypeAdapter)

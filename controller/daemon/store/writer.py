@@ -19,7 +19,8 @@ from controller.daemon.store.history import History, Sample
 from controller.daemon.trader.awards import parse_awards
 from controller.daemon.trader.outbox import Outbox, batch_of
 from controller.margins.estimator import Recalibration
-from controller.market.ledger import Award, AwardError, Bid
+from controller.market.deals import Bid
+from controller.market.review import Award, Refused, review
 from controller.times import HOUR_S
 from drivers.errors import reason
 
@@ -95,12 +96,12 @@ class StoreWriter:
     async def award(self, raw: bytes, sender: str) -> list[Bid]:
         """Take a message from the trader, whole or not at all. Returns the bids that it changed, durably.
 
-        Raises AwardError or NotStored.
+        Raises Refused or NotStored.
         """
         try:
             # A caller that goes away must not leave the store ahead of the core.
             return await asyncio.shield(self._award(parse_awards(raw)))
-        except AwardError as error:
+        except Refused as error:
             log.warning("awards from %s are refused: %s", sender, error)
             self.awards_refused += 1
             self._refused = self._core.now_s, f"{sender}: {error}"
@@ -120,12 +121,13 @@ class StoreWriter:
     async def _award(self, awards: Sequence[Award]) -> list[Bid]:
         async with self._turn:
             if unseen := [award.bid_id for award in awards if award.bid_id in self._unstored]:
-                raise AwardError(f"{unseen[0]!r} is not a bid of ours")
-            if not (awarded := self._core.trading.ledger.review(awards)):
+                raise Refused(f"{unseen[0]!r} is not a bid of ours")
+            changes = review(awards, self._core.trading.ledger.get, self._core.now_s)
+            if not (awarded := [change.after for change in changes if isinstance(change.after, Bid)]):
                 return []
             if not await self._commit(awarded):
                 raise NotStored(self.store_error)
-            self._core.take_awards(awarded)
+            self._core.take(changes)
             self._refused = None
         short = sum(bid.status != "awarded" for bid in awarded)
         log.info("awards for %s and on: %d taken, %d of them not in full", awarded[0].id, len(awarded), short)

@@ -9,7 +9,7 @@ from pathlib import Path
 from controller.daemon.background import Disk, Job
 from controller.daemon.store.writer import NotStored, StoreWriter
 from controller.daemon.trader.awards import MAX_BYTES
-from controller.market.ledger import AwardError
+from controller.market.review import Refused
 from controller.times import DAY_S
 from drivers.errors import reason
 
@@ -54,7 +54,7 @@ class Inbox:
             return
         try:
             await self._writer.award(raw, repr(file.name))
-        except AwardError as error:
+        except Refused as error:
             await self._disk.call(self._put_away, file, version, str(error))
         else:
             await self._disk.call(self._put_away, file, version, None)

@@ -21,7 +21,7 @@ from controller.daemon.web.page import page_routes
 from controller.daemon.web.status import status
 from controller.daemon.web.topics.metric import Json
 from controller.errors import InputError, RunError
-from controller.market.ledger import AwardError
+from controller.market.review import Refused
 from drivers.credentials import credential
 from drivers.errors import reason
 
@@ -104,7 +104,7 @@ def build_app(daemon: Daemon, token: str | None) -> web.Application:
         _authorise(request, token)
         try:
             changed = await daemon.writer.award(await _body(request), "HTTP")
-        except AwardError as error:
+        except Refused as error:
             raise web.HTTPUnprocessableEntity(text=str(error)) from None
         except NotStored as error:
             raise web.HTTPServiceUnavailable(

@@ -38,8 +38,7 @@ def _next_gate(core: Core) -> Json | None:
 
 
 def _revenue(d: Daemon) -> Mapping[str, float]:
-    markets = "fcr", "day_ahead", "restoration", "imbalance"
-    return {market: getattr(d.core.trading.accounts.revenue, f"{market}_eur") for market in markets}
+    return d.core.trading.accounts.revenue.by_market
 
 
 def _next_gates(d: Daemon) -> Mapping[Product, int]:

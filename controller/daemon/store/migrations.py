@@ -1,0 +1,59 @@
+"""The store's formats, each as the step that leads to it from the one before.
+
+A step runs in one transaction, and works on plain JSON: the classes of today do not describe an older format.
+A step that has been released never changes. To change the format, append one.
+"""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+Json = dict[str, Any]
+
+
+def _to_format_1(database: sqlite3.Connection) -> None:
+    _run(
+        database,
+        """
+        CREATE TABLE state (name TEXT PRIMARY KEY, json TEXT NOT NULL, crc INTEGER NOT NULL);
+        CREATE TABLE bids (
+            id TEXT NOT NULL UNIQUE, batch TEXT NOT NULL, end_s INTEGER NOT NULL,
+            shadow INTEGER NOT NULL, filed INTEGER NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL
+        );
+        CREATE TABLE history (at_s REAL NOT NULL UNIQUE, json TEXT NOT NULL);
+        CREATE TABLE recalibrations (at_s REAL NOT NULL UNIQUE, json TEXT NOT NULL)
+        """,
+    )
+
+
+def _to_format_2(database: sqlite3.Connection) -> None:
+    rows = database.execute("SELECT name, json, crc FROM state WHERE name IN ('memory', 'before_shadow')")
+    memories = {name: _unsealed(text, crc) for name, text, crc in rows}
+    for name, memory in memories.items():
+        # Format 1 commanded the device whenever it was not in shadow mode.
+        memory["took_control"] = "before_shadow" not in memories
+        database.execute("REPLACE INTO state VALUES (?, ?, ?)", (name, *_sealed(memory)))
+
+
+def _unsealed(text: str, crc: int) -> Json:
+    """A migration must not put a good checksum on a bad record."""
+    if not isinstance(text, str) or zlib.crc32(text.encode()) != crc:
+        raise ValueError("it fails its checksum")
+    record: Json = json.loads(text)
+    return record
+
+
+def _sealed(record: Json) -> tuple[str, int]:
+    text = json.dumps(record, separators=(",", ":"))
+    return text, zlib.crc32(text.encode())
+
+
+def _run(database: sqlite3.Connection, script: str) -> None:
+    """`executescript` would commit first."""
+    for statement in script.split(";"):
+        database.execute(statement)
+
+
+MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_to_format_1, _to_format_2]

@@ -1,0 +1,59 @@
+"""The warranty's cycle budget: how much was discharged in the rolling period, and how much may follow."""
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.config.battery import BatteryConfig
+from controller.times import DAY_S, HOUR_S
+
+BINS_A_PERIOD = 168
+"""So the count stays small in the store. A bin leaves the period only as a whole, which errs on the safe side."""
+
+
+class Cycles:
+    def __init__(
+        self, battery: BatteryConfig, first_start_s: float, discharged_mwh: dict[int, float]
+    ) -> None:
+        """`discharged_mwh` is kept up to date in place. Its keys are the ends of the bins."""
+        self._energy_mwh, self._first_start_s, self._bins = battery.energy_mwh, first_start_s, discharged_mwh
+        self._period_s = battery.cycle_days * DAY_S
+        self._bin_s = max(self._period_s // BINS_A_PERIOD // HOUR_S * HOUR_S, HOUR_S // 4)
+        self.budget = None if battery.cycles_per_day is None else battery.cycles_per_day * battery.cycle_days
+        """In cycles, for one period."""
+
+    def add(self, now_s: float, discharged_mwh: float) -> None:
+        if not discharged_mwh:
+            return
+        end_s = int(-(-now_s // self._bin_s)) * self._bin_s
+        if end_s not in self._bins and len(self._bins) > self._period_s // self._bin_s + 1:
+            # By count and not by age, so that a wrong clock cannot wipe the count.
+            del self._bins[next(iter(self._bins))]
+        self._bins[end_s] = self._bins.get(end_s, 0.0) + discharged_mwh
+
+    def used(self, now_s: float) -> float:
+        """The cycles in the period that ends now."""
+        return float(self._used_mwh(now_s, np.array([now_s]))[0]) / self._energy_mwh
+
+    def left(self, now_s: float) -> float | None:
+        """The cycles that may follow at once. Negative if the budget is overdrawn."""
+        if self.budget is None:
+            return None
+        return float(self.left_mwh(now_s, np.array([now_s]))[0]) / self._energy_mwh
+
+    def left_mwh(self, now_s: float, until_s: Floats) -> Floats:
+        """What may be discharged from now on, in the period that ends at each of these instants.
+
+        Nothing is known of the time before the first start, so it is taken to have used its share. Only the first
+        day's share is there at once.
+        """
+        if self.budget is None:
+            return np.full(len(until_s), np.inf)
+        known_share = np.clip(until_s - self._first_start_s, DAY_S, self._period_s) / self._period_s
+        return np.asarray(self.budget * self._energy_mwh * known_share - self._used_mwh(now_s, until_s))
+
+    def _used_mwh(self, now_s: float, until_s: Floats) -> Floats:
+        ends_s = sorted(end_s for end_s in self._bins if end_s < now_s + self._bin_s)
+        summed_mwh = np.cumsum([0.0, *(self._bins[end_s] for end_s in ends_s)])
+        return np.asarray(
+            summed_mwh[-1] - summed_mwh[np.searchsorted(ends_s, until_s - self._period_s, "right")]
+        )
