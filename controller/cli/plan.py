@@ -26,6 +26,7 @@ def plan(
     seed: options.Seed = None,
     prices: options.PriceFile = None,
     fcr_prices: options.FcrPriceFile = None,
+    afrr_prices: options.AfrrPriceFile = None,
     as_json: options.Json = False,
 ) -> None:
     """Print one plan for a battery that has sold nothing yet. Touches no device."""
@@ -41,6 +42,7 @@ def plan(
         seed=seed,
         prices=prices,
         fcr_prices=fcr_prices,
+        afrr_prices=afrr_prices,
         defaults=options.OFFLINE_DEFAULTS,
     )
     core, planned = _solve(config, start, soc)
@@ -84,9 +86,13 @@ def _print_table(core: "Core", planned: "Plan") -> None:
         + (", SYNTHETIC prices" if synthetic else ""),
         caption="Positive power is discharge. Powers and expected prices are means over a line.",
         box=box.SIMPLE_HEAD,
+        collapse_padding=True,
     )
     table.add_column("From (UTC)")
-    for heading in ("Hours", "EUR/MWh", "Power\nMW", "FCR\nMW", "SOC at\nend", "Margin"):
+    reserves = [
+        core.site.reserves[product].name.replace(" ", "\n") + "\nMW" for product in planned.reserves_mw
+    ]
+    for heading in ("Hours", "EUR/\nMWh", "Power\nMW", *reserves, "SOC at\nend", "Margin"):
         table.add_column(heading, justify="right")
     table.add_column("Visit")
 
@@ -95,25 +101,26 @@ def _print_table(core: "Core", planned: "Plan") -> None:
     def hour(number: int) -> slice:
         return slice(number * per_hour, (number + 1) * per_hour)
 
-    def doing(number: int) -> tuple[float, float, str]:
+    def doing(number: int) -> tuple[list[float], str]:
         visits = planned.visits[hour(number)]
         return (
-            round(planned.power_mw[hour(number)].mean(), 1) + 0.0,
-            round(planned.fcr_mw[hour(number)].mean(), 1),
+            [
+                round(mw[hour(number)].mean(), 1) + 0.0
+                for mw in (planned.power_mw, *planned.reserves_mw.values())
+            ],
             " ".join(name for side, name in SIDES.items() if side in visits),
         )
 
-    for (power_mw, fcr_mw, visit), group in groupby(range(config.planner.horizon_hours), doing):
+    for (powers_mw, visit), group in groupby(range(config.planner.horizon_hours), doing):
         hours = list(group)
         steps = slice(hour(hours[0]).start, hour(hours[-1]).stop)
         table.add_row(
             iso(planned.start_s + hours[0] * HOUR_S)[:16].replace("T", " "),
             str(len(hours)),
             f"{planned.price_eur_mwh[steps].mean():.0f}",
-            f"{power_mw:.1f}",
-            f"{fcr_mw:.1f}",
+            *(f"{power_mw:.1f}" for power_mw in powers_mw),
             f"{planned.soc[steps.stop]:.0%}",
-            f"{planned.margin[steps.stop - 1]:.1%}",
+            f"{max(planned.discharge_margin[steps.stop - 1], planned.charge_margin[steps.stop - 1]):.1%}",
             visit,
         )
     Console().print(table)

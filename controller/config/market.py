@@ -22,6 +22,12 @@ class FcrRules(Section):
     prequalified_mw: float | None = Field(
         None, ge=0, description="The most that the TSO has approved. Unset: what `power_ratio` allows."
     )
+    prequalification_mwh_per_mw: float = Field(
+        0.917,
+        ge=0,
+        description="`truesoc check` warns of a battery with less usable energy than this per MW of FCR. "
+        "The figure is unconfirmed.",
+    )
     response_seconds: float = Field(30.0, gt=0, description="A full activation is due within this time.")
     power_ratio: float = Field(1.25, ge=1, description="Rated power is at least this times the reserve.")
     sustain_minutes: float = Field(15.0, gt=0, description="A full activation must last this long, each way.")
@@ -116,6 +122,14 @@ class IntradayRules(Section):
     )
     power_share: float = Field(
         0.05, ge=0, description="Power kept out of day-ahead bids for restoration, per MW of FCR."
+    )
+    unfilled_orders: int = Field(
+        3, ge=1, description="So many orders in a row that are not filled raise an alarm."
+    )
+    protect_reserve: bool = Field(
+        True,
+        description="While orders are not filled, leave the traded schedule as far as the reserve that is sold "
+        "needs it. That is imbalance.",
     )
 
 

@@ -4,7 +4,6 @@ Up means that the battery discharges, and down that it charges. FCR is sold in b
 aFRR in each direction apart. Reserves that are sold for the same time add up, in power and in energy held.
 """
 
-import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Generic, TypeVar
@@ -45,7 +44,7 @@ class Reserve:
     min_mw: float
     step_mw: float
     max_mw: float
-    """The largest bid that the rating and the prequalification allow."""
+    """The largest bid that the rating, the prequalification and the grid connection allow."""
     power_ratio: float
     """The available power has to be this many times the reserve."""
     response_s: float
@@ -97,6 +96,8 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
     ) -> Reserve:
         up, down = product is not Product.AFRR_DOWN, product is not Product.AFRR_UP
         sustain_h = rules.sustain_minutes / 60
+        grid_mw = [config.grid.export_mw] * up + [config.grid.import_mw] * down
+        limits_mw = rated_mw / power_ratio, rules.prequalified_mw, *grid_mw
         return Reserve(
             product=product,
             name=name,
@@ -107,9 +108,7 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
             min_mw=rules.min_mw,
             step_mw=rules.step_mw,
             power_ratio=power_ratio,
-            max_mw=min(
-                rated_mw / power_ratio, math.inf if rules.prequalified_mw is None else rules.prequalified_mw
-            ),
+            max_mw=min(mw for mw in limits_mw if mw is not None),
             response_s=rules.response_seconds,
             sustain_h=sustain_h,
             supply_per_mw=-config.battery.soc_change(0, sustain_h) * up,

@@ -77,11 +77,15 @@ class Calendar:
         first = self.day_of(start_s)
         return [first + timedelta(n) for n in range((self.day_of(end_s - 1) - first).days + 1)]
 
-    def block_edges_s(self, day: date, product: Product = Product.FCR) -> list[int]:
+    def block_starts_s(self, day: date, product: Product) -> list[int]:
         """Blocks follow the wall clock, so the one that holds a clock change is an hour shorter or longer."""
-        hours = range(0, 24, self._reserve_rules(product).block_hours)
-        starts_s = {self.instant_s(day, time(hour)) for hour in hours}
-        return [*sorted(starts_s), self.instant_s(day + timedelta(1))]
+        return [
+            self.instant_s(day, time(hour)) for hour in range(0, 24, self._reserve_rules(product).block_hours)
+        ]
+
+    def block_edges_s(self, day: date, product: Product = Product.FCR) -> list[int]:
+        """The starts of the blocks that the day really has, and its end."""
+        return [*sorted(set(self.block_starts_s(day, product))), self.instant_s(day + timedelta(1))]
 
     def auction(self, product: Product, day: date) -> Auction:
         rules = self._rules(product)

@@ -11,6 +11,7 @@ from controller.arrays import Floats
 from controller.config import Config
 from controller.config.reserves import AFRR
 from controller.market.calendar import Calendar, Product
+from controller.market.pricing import CHANCES, Results, expected_pay_eur_mw_h
 from controller.market.series import Prices, PriceSeries
 from controller.times import DAY_S
 
@@ -35,14 +36,29 @@ class PriceView:
         self._cache: dict[Product, tuple[tuple[date, int], Floats]] = {}
 
     def expected(self, product: Product, now_s: float, start_s: int, steps: int) -> Floats:
-        """A price for every step of a horizon that starts today: EUR/MWh, or EUR/MW/h for FCR."""
+        """A price for every step of a horizon that starts today: EUR/MWh, or EUR/MW/h for a reserve.
+
+        For aFRR it is the pay to expect per MW offered, and zero if no results have been published.
+        """
+        known = self._known(product, now_s, start_s, steps)
+        return expected_pay_eur_mw_h(known) if product in AFRR else known
+
+    def odds(self, product: Product, now_s: float, start_s: int, steps: int) -> Floats | None:
+        """For a pay-as-bid product, in each step: the prices that win with each of `pricing.CHANCES`."""
+        return self._known(product, now_s, start_s, steps) if product in AFRR else None
+
+    def _known(self, product: Product, now_s: float, start_s: int, steps: int) -> Floats:
         today = self._calendar.day_of(now_s)
         midnight_s = self._calendar.instant_s(today)
         known_until_s = midnight_s + self._span_steps * self._market.step_s
         if self._market.foresight != "perfect":
             known_until_s = self._calendar.published_until_s(product, now_s)
         if self._cache.get(product, (None,))[0] != (today, known_until_s):
-            self._cache[product] = (today, known_until_s), self._fill(product, midnight_s, known_until_s)
+            if product in AFRR:
+                filled = dict(zip(AFRR, self._fill_odds(midnight_s, known_until_s), strict=True))
+            else:
+                filled = {product: self._fill(product, midnight_s, known_until_s)}
+            self._cache |= {each: ((today, known_until_s), values) for each, values in filled.items()}
         first = (start_s - midnight_s) // self._market.step_s
         return self._cache[product][1][first : first + steps]
 
@@ -58,11 +74,32 @@ class PriceView:
     def stale(self, now_s: float) -> bool:
         """Whether prices that should be out by now are missing, so that the forecast stands in."""
         late_s = now_s - 60 * self._market.results_grace_minutes
+        needed = self._series | {
+            product: self.prices.afrr(product)[1] for product in AFRR if self._market.afrr.enabled
+        }
         return any(
             series.gaps(int(now_s), max(self._calendar.published_until_s(product, late_s), int(now_s) + 1))
-            for product, series in self._series.items()
+            for product, series in needed.items()
             if series is not None
         )
+
+    def _fill_odds(self, start_s: int, known_until_s: int) -> Floats:
+        """An axis for the direction, the step and the chance."""
+        starts_s = start_s + self._market.step_s * np.arange(self._span_steps)
+        odds = np.zeros((len(AFRR), self._span_steps, len(CHANCES)))
+        results = Results(self._calendar, self.prices, known_until_s)
+        for day in self._calendar.days(start_s, starts_s[-1] + 1):
+            blocks_s = self._calendar.block_starts_s(day, AFRR[0])
+            later = starts_s >= blocks_s[0]
+            block = np.searchsorted(blocks_s, starts_s[later], "right") - 1
+            odds[:, later] = results.odds(day)[block].swapaxes(0, 1)
+        for row, product in zip(odds, AFRR, strict=True):
+            # Only foresight may ask the marginal price. A trial's late bids on its first day ask the average.
+            average, marginal = self.prices.afrr(product)
+            published = (marginal if self._market.foresight == "perfect" else average).at(starts_s)
+            known = ~np.isnan(published) & (starts_s < known_until_s)
+            row[known] = published[known, None]
+        return odds
 
     def _fill(self, product: Product, start_s: int, known_until_s: int) -> Floats:
         step_s, steps, series = self._market.step_s, self._span_steps, self._series[product]

@@ -48,6 +48,12 @@ class PriceSeries:
         """Turn a price per interval, as FCR blocks are published, into a price per hour."""
         return type(self)(self.starts_s, self.ends_s, self.prices * HOUR_S / (self.ends_s - self.starts_s))
 
+    def at(self, instants_s: NDArray[np.int64]) -> Floats:
+        """The price at each instant, or NaN."""
+        index = self.ends_s.searchsorted(instants_s, "right")
+        covered = np.append(self.starts_s, np.iinfo(np.int64).max)[index] <= instants_s
+        return np.where(covered, np.append(self.prices, np.nan)[index], np.nan)
+
     def on_grid(self, start_s: int, step_s: int, steps: int) -> Floats:
         """The mean price in each step, or NaN where a step is not wholly covered."""
         part = self.between(start_s, start_s + steps * step_s)

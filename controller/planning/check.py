@@ -104,6 +104,10 @@ def _reserve_bids(site: Site, problem: Problem, plan: Plan) -> Faults:
         bids = market.due & (added_mw > TOLERANCE)
         yield f"the {name} bid is below the minimum", bids & (added_mw < reserve.min_mw - TOLERANCE)
         yield f"the {name} shortfall is out of range", _outside(short_mw, 0, owed_mw)
+        if reserve.pay_as_bid:
+            wear_eur_mw_h = site.battery.wear_eur_mwh * reserve.mean_activation
+            too_cheap = plan.bid_price(product) < wear_eur_mw_h - TOLERANCE
+            yield f"the {name} bid asks less than its wear", bids & too_cheap
         yield f"it bids {name} that it cannot hold", bids & (short_mw > 100 * TOLERANCE)
 
 

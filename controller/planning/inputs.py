@@ -112,6 +112,9 @@ class Inputs:
         energy_min = np.where(energy.committed_mw > 0, energy.committed_mw, energy_min)
         is_open, sold_mw = np.array([m.open for m in markets]), np.array([m.committed_mw for m in markets])
         most_mw = np.array([site.most_mw(reserve, problem.available_mw) for reserve in reserves])
+        reserve_price = np.array([market.price for market in markets])
+        # A pay-as-bid product cannot be offered while nothing is known of its prices.
+        priced = (reserve_price > 0) | np.array([[not reserve.pay_as_bid] for reserve in reserves])
         kept, allowed, slack = _visit_limits(site, rule, problem, stack_mw == 0)
         return cls(
             # Restoration only moves what has to be moved. At this price neither a purchase nor a sale pays.
@@ -124,10 +127,10 @@ class Inputs:
             margin_floor=path.floor,
             uncertainty_cost=path.cost_eur,
             allowance=allowance_mwh(site, problem),
-            reserve_price=np.array([market.price for market in markets]),
+            reserve_price=reserve_price,
             sold=sold_mw,
             bid_min=np.zeros_like(sold_mw),
-            bid_max=is_open * (most_mw - sold_mw).clip(0),
+            bid_max=is_open * priced * (most_mw - sold_mw).clip(0),
             new_block=np.array([m.new_block for m in markets]) | ~is_open | ~np.roll(is_open, 1, axis=1),
             power_limit=power_limit,
             extra=extra,

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.config.reserves import RESERVES, Product
 from controller.config.site import Site
+from controller.planning.asking import bid_prices
 from controller.planning.check import check_plan
 from controller.planning.detours import Detours
 from controller.planning.inputs import Inputs
@@ -60,7 +62,7 @@ class Planner:
         solution = solution and round_bids(self._site, linear, problem, solution)
         if solution is None:
             raise PlanError("the solver found no plan" + (" in time" if seconds_left() <= spare_s else ""))
-        plan = self._as_plan(problem, solution, complete)
+        plan = self._as_plan(problem, solution, bid_prices(self._site, linear, problem, solution), complete)
         if faults := check_plan(self._site, problem, plan, self.rule):
             raise PlanError(f"the solver's plan failed its check: {'; '.join(faults)}")
         return plan
@@ -79,13 +81,13 @@ class Planner:
         # The LP removes what the big Ms let through within the integer tolerance.
         return self._linear.solve(high - low, unguarded=chosen["unguarded"], charging=chosen["charging"])
 
-    def _as_plan(self, problem: Problem, solution: Solution, complete: bool) -> Plan:
+    def _as_plan(self, problem: Problem, solution: Solution, prices: Floats, complete: bool) -> Plan:
         def clean(values: np.ndarray) -> np.ndarray:
             return np.asarray(np.round(values, 8) + 0.0)
 
         values, inputs = solution.values, self._linear.inputs
         owed_mw = inputs.sold + values["reserve_bid_mw"]
-        short_mw, prices = clean(owed_mw - values["reserve_mw"]), inputs.reserve_price
+        short_mw = clean(owed_mw - values["reserve_mw"])
         return Plan(
             start_s=problem.start_s,
             step_s=self._site.step_s,

@@ -114,6 +114,8 @@ class Market:
     """Open steps that are bid from this very plan, and so have to be in whole lots."""
     new_block: Mask
     """Steps at which the bid may change."""
+    odds: Floats | None = None
+    """For a pay-as-bid product, in each step: the prices that win with each of `pricing.CHANCES`."""
 
 
 @dataclass(frozen=True, kw_only=True)

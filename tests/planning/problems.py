@@ -1,5 +1,6 @@
 """Small problems whose answers can be worked out on paper."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from controller.config.reserves import AFRR, Product
 from controller.config.site import Site
 from controller.core.solver import build_planner
+from controller.market.pricing import expected_pay_eur_mw_h
 from controller.planning.problem import MarginPath, Market, Problem
 from tests.support import make_config
 
@@ -17,6 +19,12 @@ LOSSLESS = {"battery__charge_efficiency": 1, "battery__discharge_efficiency": 1,
 def planner_for(preset="paper", **keys):
     config = make_config(preset, **{"planner__horizon_hours": 48, **keys})
     return Site.of(config), build_planner(config)
+
+
+def with_odds(market):
+    """Odds whose expected pay is the market's price."""
+    ratios = np.array([1, 1.1, 1.2, 1.25, 1.3, 1.5, 1.8, 2.5])
+    return replace(market, odds=np.outer(market.price, ratios / expected_pay_eur_mw_h(ratios)))
 
 
 def problem_for(
@@ -56,7 +64,8 @@ def problem_for(
 
     reserves = {Product.FCR: market(fcr_price, fcr_mw)}
     if afrr_price is not None:
-        reserves |= zip(AFRR, map(market, afrr_price, afrr_mw), strict=True)
+        for product, pay, sold_mw in zip(AFRR, afrr_price, afrr_mw, strict=True):
+            reserves[product] = with_odds(market(pay, sold_mw))
 
     return Problem(
         start_s=0,

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from controller.config.reserves import AFRR
 from controller.planning.check import check_plan
 from controller.planning.problem import HIGH, LOW, PlanError
-from tests.planning.problems import planner_for, prices, problem_for
+from tests.planning.problems import planner_for, prices, problem_for, with_odds
 
 HOURLY = {"market__step_minutes": 60}
 SITES = [
@@ -68,8 +68,8 @@ def random_problem(site, seed, soc, margin):
     if site.config.market.afrr.enabled:
         for product in AFRR:
             price = np.repeat(rng.choice([0, 12, 300], 12), block).astype(float)
-            reserves[product] = replace(
-                problem.fcr, price=price, committed_mw=sometimes(problem.fcr.committed_mw / 2)
+            reserves[product] = with_odds(
+                replace(problem.fcr, price=price, committed_mw=sometimes(problem.fcr.committed_mw / 2))
             )
     left_mwh = np.cumsum(sometimes(rng.uniform(0, 0.2, site.steps))) + rng.uniform(-5, 5)
     return replace(

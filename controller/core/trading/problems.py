@@ -1,11 +1,12 @@
 """Put what the core knows into a problem for the planner."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from controller.arrays import Floats
+from controller.config.reserves import AFRR, RESERVES
 from controller.config.site import Site
 from controller.core.memory import Outage
 from controller.margins.policy import Outlook, Policy
@@ -13,10 +14,17 @@ from controller.market.auctions import Auctions
 from controller.market.calendar import Calendar, Product
 from controller.market.forecast import PriceView
 from controller.planning.problem import Market, Mask, Plan, Problem
-from controller.times import HOUR_S
+from controller.times import DAY_S, HOUR_S
 
 REVIEW_S = 3 * HOUR_S
 """How often a site that makes no bids looks for a time to visit."""
+BUDGET_KEPT_BACK = 0.02
+"""Of the cycle budget, as activation and restoration discharge by chance."""
+LEAST_PACE = 0.5
+"""The share of its daily cycles that a plan leaves for every day beyond its horizon."""
+
+BudgetLeft = Callable[[Floats], Floats]
+"""For each instant to come: the cycle budget in MWh, less what has been discharged so far in the period before it."""
 
 
 def build_problem(
@@ -31,11 +39,12 @@ def build_problem(
     available_mw: float,
     outages: Iterable[Outage],
     may_bid: bool,
+    discharge_left_mwh: BudgetLeft | None = None,
 ) -> Problem:
     start_s = int(now_s) // site.step_s * site.step_s
     starts_s = start_s + site.step_s * np.arange(site.steps)
     end_s = start_s + site.steps * site.step_s
-    energy_mw, fcr_mw = auctions.ledger.schedule(start_s, site.step_s, site.steps)
+    energy_mw, sold_mw = auctions.ledger.owed(start_s, site.step_s, site.steps)
     still_open = auctions.open(now_s, end_s - now_s)
 
     def market(product: Product, committed_mw: Floats) -> Market:
@@ -51,9 +60,15 @@ def build_problem(
             committed_mw=committed_mw,
             due=due,
             new_block=_new_block(site, auctions.calendar, product, start_s),
+            odds=prices.odds(product, now_s, start_s, site.steps),
         )
 
-    energy, fcr = market(Product.DAY_AHEAD, energy_mw), market(Product.FCR, fcr_mw)
+    # What is sold of aFRR is owed even after the site has stopped offering it.
+    with_afrr = site.config.market.afrr.enabled or any(sold_mw[product].any() for product in AFRR)
+    reserves = {
+        product: market(product, sold_mw[product]) for product in (RESERVES if with_afrr else [Product.FCR])
+    }
+    energy = market(Product.DAY_AHEAD, energy_mw)
     if now_s - start_s > 60:
         # At a first start the step under way may still be open, but most of its energy could not flow any more.
         energy.open[0] = energy.due[0] = False
@@ -71,14 +86,14 @@ def build_problem(
     # The plan starts with the step, so wind the SOC back over the part of it that has passed.
     passed = site.battery.soc_change_at(float(energy_mw[0]), (now_s - start_s) / HOUR_S)
     estimate = policy.estimate(reported_soc)
-    prospect = policy.prospect(_outlook(site, start_s, energy, fcr, last_plan))
+    prospect = policy.prospect(_outlook(site, start_s, energy, reserves, last_plan))
     # A visit that is announced to the trader stays where it is.
     review_is_due = last_plan is None or start_s // REVIEW_S != last_plan.start_s // REVIEW_S
     return Problem(
         start_s=start_s,
         soc=min(1.0, max(0.0, estimate.soc - passed)),
         energy=energy,
-        reserves={Product.FCR: fcr},
+        reserves=reserves,
         available_mw=available,
         soc_drift=prospect.soc_drift,
         margin=prospect.margins,
@@ -86,7 +101,22 @@ def build_problem(
         visit_sides=prospect.visit_sides,
         last_visits=visits,
         review_visits=not auctions.calendar.auctioned and review_is_due and not visits.any(),
+        discharge_left_mwh=_paced(site, start_s, discharge_left_mwh) if discharge_left_mwh else None,
     )
+
+
+def _paced(site: Site, start_s: int, left_mwh: BudgetLeft) -> Floats:
+    """A plan sees three days of a budget that may be for a year, so it gets no more than its share of it."""
+    battery = site.battery
+    per_step_mwh = (battery.cycles_per_day or 0) * battery.energy_mwh * site.step_s / DAY_S
+    # Beyond the horizon, a look at each hour is enough.
+    beyond = np.arange(0, max(site.cycle_steps - site.steps, 0) + 1, HOUR_S // site.step_s)
+    ends = np.append(1 + np.arange(site.steps), site.steps + beyond)
+    left = left_mwh(start_s + float(site.step_s) * ends) - BUDGET_KEPT_BACK * per_step_mwh * min(
+        site.cycle_steps, site.steps
+    )
+    affordable_mwh = (left[site.steps :] - LEAST_PACE * per_step_mwh * beyond).min()
+    return np.asarray(np.minimum(left[: site.steps], min(affordable_mwh, per_step_mwh * site.steps)))
 
 
 def _new_block(site: Site, calendar: Calendar, product: Product, start_s: int) -> Mask:
@@ -97,18 +127,33 @@ def _new_block(site: Site, calendar: Calendar, product: Product, start_s: int) -
     return np.isin(np.arange(site.steps), (edges_s - start_s) // site.step_s)
 
 
-def _outlook(site: Site, start_s: int, energy: Market, fcr: Market, last_plan: Plan | None) -> Outlook:
+def _outlook(
+    site: Site, start_s: int, energy: Market, reserves: dict[Product, Market], last_plan: Plan | None
+) -> Outlook:
     """Open steps are expected to go as last planned, or else to sell all the FCR that they can."""
-    power_mw, fcr_mw = np.zeros(site.steps), np.full(site.steps, site.reserves[Product.FCR].max_mw)
-    if last_plan and (first := last_plan.step_at(start_s)) is not None:
-        left = min(len(last_plan.energy_mw) - first, site.steps)
-        power_mw[:left], fcr_mw[:left] = last_plan.energy_mw[first:][:left], last_plan.fcr_mw[first:][:left]
-    power_mw = np.where(energy.open, power_mw, energy.committed_mw)
-    fcr_mw = np.where(fcr.open, fcr_mw, fcr.committed_mw)
+
+    def expected_mw(product: Product, market: Market) -> Floats:
+        size_mw = np.full(site.steps, site.reserves[product].max_mw if product is Product.FCR else 0.0)
+        if last_plan and (first := last_plan.step_at(start_s)) is not None:
+            planned_mw = last_plan.bid_mw(product)[first:][: site.steps]
+            size_mw[: len(planned_mw)] = planned_mw
+        return np.where(market.open, size_mw, market.committed_mw)
+
+    power_mw = expected_mw(Product.DAY_AHEAD, energy)
+    called_mw = sum(
+        site.reserves[product].mean_activation * expected_mw(product, market)
+        for product, market in reserves.items()
+    )
     return Outlook(
         power_mw=power_mw,
-        load=(np.abs(power_mw) + site.config.market.fcr.mean_activation * fcr_mw) / site.battery.power_mw,
+        load=(np.abs(power_mw) + called_mw) / site.battery.power_mw,
         price_eur_mwh=energy.price,
-        fcr_price_eur_mw_h=fcr.price,
-        binding=~fcr.open | fcr.due,
+        fcr_price_eur_mw_h=reserves[Product.FCR].price,
+        binding=_binding(site, reserves),
     )
+
+
+def _binding(site: Site, reserves: dict[Product, Market]) -> Mask:
+    """The steps for which some reserve that the site offers is sold, or will be from this plan."""
+    offered = [market for product, market in reserves.items() if site.reserves[product].enabled]
+    return np.asarray(np.any([~market.open | market.due for market in offered or reserves.values()], axis=0))
