@@ -11,6 +11,7 @@ import numpy as np
 
 from drivers.contract import Reading
 from drivers.droop import Droop
+from sim.activation import Telecontrol
 from sim.battery.contract import LONGEST_RUN_S, Battery
 from sim.battery.coupling import LEAST_ASKED, Coupling, Direct, Floats, Stepwise
 from sim.battery.paper import PaperBattery, PaperSpec
@@ -38,10 +39,11 @@ class Plant:
         seed: int = 0,
         frequency: Frequency | None = None,
         battery: Battery | None = None,
+        telecontrol: Telecontrol | None = None,
     ) -> None:
         """With no `battery`, it is the paper's."""
         self.spec = spec
-        self.frequency = frequency
+        self.frequency, self.telecontrol = frequency, telecontrol
         self.now_s = self._start_s = start_s
         battery_rng, self._meter_rng = np.random.default_rng([seed, 1]).spawn(2)
         self._coupling: Coupling = (
@@ -63,6 +65,8 @@ class Plant:
         self.charged_mwh = 0.0
         self.discharged_mwh = 0.0
         self.peak_import_mw = self.peak_export_mw = 0.0
+        self.asked_mwh = self.missed_mwh = 0.0
+        """Energy that the battery was asked for, either way, and by how much it missed that."""
         self.activation_mwh = 0.0
         """Net energy that the grid frequency asked of the reserve."""
 
@@ -121,6 +125,11 @@ class Plant:
         power_mw = self._show(self.frequency_hz).power_mw
         return math.nan if power_mw is None else power_mw * self.racks_share
 
+    @property
+    def afrr_setpoint_mw(self) -> float | None:
+        """The plant only shows it. To follow it is the controller's job."""
+        return self.telecontrol.setpoint_mw(self.now_s) if self.telecontrol else None
+
     def measure(self) -> Reading:
         """What the site's sensors show. The true SOC is not among it."""
         sensors, frequency_hz = self.spec.sensors, self.frequency_hz
@@ -135,6 +144,7 @@ class Plant:
             cell_max_v=shown.cell_max_v,
             cell_min_v=shown.cell_min_v,
             soh=shown.soh,
+            afrr_setpoint_mw=self.afrr_setpoint_mw,
             charged_mwh=self.charged_mwh * sensors.meter_gain,
             discharged_mwh=self.discharged_mwh * sensors.meter_gain,
             remote=True,
@@ -149,7 +159,14 @@ class Plant:
         share = self.racks_share
         while self.now_s < until_s:
             end_s = min(until_s, (self.now_s // LONGEST_RUN_S + 1) * LONGEST_RUN_S)
-            flow = self._coupling.follow(*self._wanted(end_s), last=end_s == until_s)
+            wanted_mw, seconds = self._wanted(end_s)
+            flow = self._coupling.follow(wanted_mw, seconds, last=end_s == until_s)
+            asked_mwh, net_mwh = float(np.abs(wanted_mw) @ seconds) / 3600, float(wanted_mw @ seconds) / 3600
+            self.asked_mwh += share * asked_mwh
+            self.missed_mwh += share * max(
+                abs(flow.discharged_mwh + flow.charged_mwh - asked_mwh),
+                abs(flow.discharged_mwh - flow.charged_mwh - net_mwh),
+            )
             self.charged_mwh += share * flow.charged_mwh
             self.discharged_mwh += share * flow.discharged_mwh
             self.peak_import_mw = max(self.peak_import_mw, -share * flow.lowest_mw)

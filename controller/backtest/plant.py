@@ -4,11 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.backtest.afrr_file import read_afrr
 from controller.backtest.frequency_file import read_frequency
 from controller.backtest.plugin import CheckedBattery, Plugin
 from controller.config import Config
+from controller.config.reserves import Product
 from controller.errors import InputError
+from controller.market.ledger import Ledger
 from sim import Battery
+from sim.activation import AHEAD_MW, Signal, SyntheticSignal, Telecontrol
 from sim.battery.bms import CoulombBms, PaperBms
 from sim.battery.kinds import KINDS, RANDOM, pack_spec
 from sim.battery.pack import Pack
@@ -60,7 +64,25 @@ def build_plant(
         reserve_load=config.market.fcr.mean_activation,
     )
     frequency = _frequency(config, start_s, end_s)
-    return Plant(spec, start_s, config.seed, frequency, _battery(model, spec, start_s, config.seed))
+    unit = Telecontrol(_afrr_signal(config), spec.power_mw, max(1, int(config.control.tick_seconds)))
+    return Plant(spec, start_s, config.seed, frequency, _battery(model, spec, start_s, config.seed), unit)
+
+
+def call_what_is_sold(plant: Plant, ledger: Ledger) -> None:
+    """The TSO knows the awards, and calls no more."""
+    if plant.telecontrol:
+        plant.telecontrol.sold_mw = lambda now_s: (
+            ledger.position_mw(Product.AFRR_UP, now_s),
+            ledger.position_mw(Product.AFRR_DOWN, now_s),
+        )
+
+
+def _afrr_signal(config: Config) -> Signal:
+    emulator = config.emulator
+    if emulator.afrr_file:
+        return read_afrr(emulator.afrr_file, config)
+    ahead_mw = AHEAD_MW if emulator.afrr_ahead_mw is None else emulator.afrr_ahead_mw
+    return SyntheticSignal(config.seed, emulator.afrr_days, ahead_mw)
 
 
 def _battery(model: Model | None, spec: PlantSpec, start_s: float, seed: int) -> Battery | None:

@@ -1,5 +1,6 @@
 """The pages of a backtest and of a sweep: their text, and the data that their scripts draw."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ DECIMALS = {
     "true_soc": 5,
     "reported_soc": 5,
     "centre": 5,
-    "margin": 5,
+    "discharge_margin": 5,
+    "charge_margin": 5,
     "window_low": 4,
     "window_high": 4,
     "price_eur_mwh": 2,
@@ -25,6 +27,13 @@ DECIMALS = {
     "intraday_mw": 4,
     "fcr_mw": 4,
     "net_revenue_eur": 1,
+}
+AFRR_DECIMALS = {
+    "afrr_up_mw": 4,
+    "afrr_down_mw": 4,
+    "afrr_called_mw": 2,
+    "afrr_up_price_eur_mw_h": 2,
+    "afrr_down_price_eur_mw_h": 2,
 }
 
 
@@ -38,12 +47,13 @@ def check_size(market: MarketConfig, hours: int) -> None:
 
 def backtest_page(runs: Sequence[Run]) -> str:
     """The runs must have their traces."""
-    data = {"runs": [run.as_json() for run in runs], "traces": [_trace(run) for run in runs]}
+    decimals = DECIMALS | (AFRR_DECIMALS if tables.has_afrr(runs) else {})
+    data = {"runs": [run.as_json() for run in runs], "traces": [_trace(run, decimals) for run in runs]}
     return standalone("report", "truesoc backtest", _heading(runs), tables.comparison(runs), data)
 
 
 def sweep_page(sweep: Sweep) -> str:
-    text = _heading(sweep.runs) | {"verdict": sweep.verdict}
+    text = _heading(sweep.runs) | {"too_short": sweep.warning or "", "verdict": sweep.verdict}
     return standalone("sweep", "truesoc sweep", text, tables.tradeoffs(sweep), sweep.as_json())
 
 
@@ -51,11 +61,11 @@ def _heading(runs: Sequence[Run]) -> dict[str, str]:
     return {"summary": tables.describe(runs), "warning": tables.SYNTHETIC * runs[0].synthetic_prices}
 
 
-def _trace(run: Run) -> dict[str, Any]:
+def _trace(run: Run, decimals: dict[str, int]) -> dict[str, Any]:
     trace = run.trace
     assert trace is not None
     columns = {
-        name: [_short(value, places) for value in getattr(trace, name)] for name, places in DECIMALS.items()
+        name: [_short(value, places) for value in getattr(trace, name)] for name, places in decimals.items()
     }
     visits = [
         {
@@ -71,7 +81,7 @@ def _trace(run: Run) -> dict[str, Any]:
 
 def _short(value: float | None, places: int) -> float | None:
     """As few characters as will do, since a page holds millions of numbers."""
-    if value is None:
+    if value is None or math.isnan(value):
         return None
     rounded = round(float(value), places)
     return int(rounded) if rounded.is_integer() else rounded

@@ -15,13 +15,20 @@ class Trace:
     reported_soc: list[float] = field(default_factory=list)
     centre: list[float] = field(default_factory=list)
     margin: list[float] = field(default_factory=list)
+    discharge_margin: list[float] = field(default_factory=list)
+    charge_margin: list[float] = field(default_factory=list)
     window_low: list[float] = field(default_factory=list)
     window_high: list[float] = field(default_factory=list)
     price_eur_mwh: list[float | None] = field(default_factory=list)
     fcr_price_eur_mw_h: list[float | None] = field(default_factory=list)
+    afrr_up_price_eur_mw_h: list[float | None] = field(default_factory=list)
+    afrr_down_price_eur_mw_h: list[float | None] = field(default_factory=list)
     day_ahead_mw: list[float] = field(default_factory=list)
     intraday_mw: list[float] = field(default_factory=list)
     fcr_mw: list[float] = field(default_factory=list)
+    afrr_up_mw: list[float] = field(default_factory=list)
+    afrr_down_mw: list[float] = field(default_factory=list)
+    afrr_called_mw: list[float] = field(default_factory=list)
     net_revenue_eur: list[float] = field(default_factory=list)
     """Summed from the start of the run."""
     recalibrations: list[Recalibration] = field(default_factory=list)
@@ -58,7 +65,13 @@ class Run:
     plan_seconds_max: float
     # Results that were stored without the following still open.
     plant: str = "paper"
+    power_mw: float | None = None
+    energy_mwh: float | None = None
     afrr_revenue_eur: float = 0.0
+    forfeited_eur: float = 0.0
+    afrr_called_mwh: float = 0.0
+    afrr_bids: int = 0
+    afrr_bids_won: int = 0
     full_visits: int | None = None
     empty_visits: int | None = None
     hours_at_empty: float | None = None

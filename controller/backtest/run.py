@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from controller.backtest.judge import Judge
+from controller.backtest.plant import call_what_is_sold
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.core.core import Core
@@ -20,6 +21,7 @@ class Backtest:
         self.scenario = scenario
         self.plant = scenario.build_plant()
         self.core = Core(scenario.config, scenario.prices, scenario.start_s)
+        call_what_is_sold(self.plant, self.core.trading.ledger)
         self.planner = build_planner(scenario.config)
         self.judge = Judge(scenario, self.plant, trace=trace)
 

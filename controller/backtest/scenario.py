@@ -6,9 +6,10 @@ from typing import Self
 
 from controller.backtest.plant import PAPER, Model, build_plant, choose_model
 from controller.config import Config, with_overrides
+from controller.config.reserves import AFRR
 from controller.errors import InputError
 from controller.market.calendar import Calendar
-from controller.market.series import Prices
+from controller.market.series import Prices, PriceSeries
 from controller.prices.load import load_prices
 from controller.times import HOUR_S, iso
 from sim.plant import Plant
@@ -62,6 +63,8 @@ class Scenario:
             tick_s = min(tick_s, 10)
         if 0 < 60 * config.market.lead_minutes < tick_s:
             tick_s = 60  # A longer one could step over the time for bids.
+        if config.prices.afrr_file and not config.market.afrr.enabled:
+            log.warning("the aFRR prices are not used; --set market.afrr.enabled=true bids in that market")
         for warning in config.warnings:
             log.warning("%s", warning)
         timing = {
@@ -74,7 +77,14 @@ class Scenario:
         return scenario
 
     def _check_coverage(self) -> None:
-        for name, series in (("day-ahead", self.prices.day_ahead_eur_mwh), ("FCR", self.prices.fcr_eur_mw_h)):
+        needed = {"day-ahead": self.prices.day_ahead_eur_mwh, "FCR": self.prices.fcr_eur_mw_h}
+        if self.config.market.afrr.enabled:
+            marginals = [self.prices.afrr(product)[1] for product in AFRR]
+            if not any(map(len, marginals)):
+                raise InputError("market.afrr.enabled needs aFRR prices; give them with --afrr-prices FILE")
+            # A block with no price is a block in which no bid wins, so only the span has to fit.
+            needed["aFRR"] = _span(max(marginals, key=len))
+        for name, series in needed.items():
             if series is not None and (gaps := series.gaps(self.start_s, self.end_s)):
                 more = f" and in {len(gaps) - 1} more span(s)" if len(gaps) > 1 else ""
                 known = (
@@ -86,3 +96,7 @@ class Scenario:
                     f"the {name} prices are missing from {iso(gaps[0][0])} to {iso(gaps[0][1])}{more}{known}. "
                     "Change --start or --hours, or give prices that cover the period"
                 )
+
+
+def _span(series: PriceSeries) -> PriceSeries:
+    return PriceSeries(series.starts_s[:1], series.ends_s[-1:], series.prices[:1])

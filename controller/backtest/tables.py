@@ -8,12 +8,23 @@ from controller.pages.table import Row, Table
 
 SYNTHETIC = "Prices are synthetic: these figures say nothing about a real market."
 RESTORATION = "* An approximation: restoration is settled at spot plus or minus a spread."
+PAID_IN_FULL = "As in the paper, reserve that was short is paid all the same."
 
 
 def describe(runs: Sequence[Run]) -> str:
     run, last = runs[0], runs[-1]
     seeds = f"seed {run.seed}" if run.seed == last.seed else f"seeds {run.seed} to {last.seed}"
-    return f"{run.hours:,} h from {run.start[:16].replace('T', ' ')} UTC, preset {run.preset}, {seeds}"
+    period = f"{run.hours:,} h from {run.start[:16].replace('T', ' ')} UTC, preset {run.preset}, {seeds}"
+    return f"Battery: {battery(run)}.\n{period}"
+
+
+def battery(run: Run) -> str:
+    rating = f"{run.power_mw:g} MW / {run.energy_mwh:g} MWh, " if run.power_mw and run.energy_mwh else ""
+    return f"{rating}emulated as {run.plant}"
+
+
+def has_afrr(runs: Sequence[Run]) -> bool:
+    return any(run.afrr_bids or run.afrr_revenue_eur for run in runs)
 
 
 def heading(runs: Sequence[Run]) -> str:
@@ -26,6 +37,7 @@ def comparison(runs: Sequence[Run]) -> Table:
 
     rows = [
         row("FCR, EUR", lambda run: _euros(run.fcr_revenue_eur)),
+        *[row("aFRR, EUR", lambda run: _euros(run.afrr_revenue_eur))] * has_afrr(runs),
         row("Day-ahead, EUR", lambda run: _euros(run.day_ahead_revenue_eur)),
         row("Restoration*, EUR", lambda run: _euros(run.restoration_eur)),
         row("Imbalance, EUR", lambda run: _euros(run.imbalance_eur)),
@@ -38,16 +50,35 @@ def comparison(runs: Sequence[Run]) -> Table:
     rows += [
         row("Time short, %", lambda run: _percent(run.shortfall_share), strong=True, parted=True),
         row("Shortfall, MWh", lambda run: _mwh(run.shortfall_mwh)),
+        row("Pay lost, EUR", lambda run: _euros(run.forfeited_eur)),
         row("Mean margin, %", lambda run: _percent(run.mean_margin)),
-        row("Error in tube, %", lambda run: _percent(run.margin_coverage)),
+        row("Discharge margin, %", lambda run: _percent(run.mean_discharge_margin)),
+        row("Charge margin, %", lambda run: _percent(run.mean_charge_margin)),
+        row("SOC in range, %", lambda run: _percent(run.margin_coverage)),
         row("Recalibrations", lambda run: str(run.recalibrations)),
         row("Margin exceeded", lambda run: str(run.recalibrations_exceeded)),
+        row("Times full", lambda run: _figure(run.full_visits, 0), parted=True),
+        row("Times empty", lambda run: _figure(run.empty_visits, 0)),
+        row("Hours at empty", lambda run: _figure(run.hours_at_empty, 1)),
+        row("Cycles", lambda run: _figure(run.cycles, 1)),
+        row("Peak import, MW", lambda run: _figure(run.peak_import_mw, 2)),
+        row("Peak export, MW", lambda run: _figure(run.peak_export_mw, 2)),
+    ]
+    if has_afrr(runs):
+        rows += [
+            row("aFRR bids", lambda run: f"{run.afrr_bids:,}", parted=True),
+            row("aFRR bids won", lambda run: f"{run.afrr_bids_won:,}"),
+            row("aFRR called, MWh", lambda run: _mwh(run.afrr_called_mwh)),
+        ]
+    rows += [
         row("Plans", lambda run: f"{run.plans:,}", parted=True),
         row("Failed plans", lambda run: f"{run.plan_failures:,}"),
         row("Mean plan, ms", lambda run: f"{1000 * run.plan_seconds_mean:,.0f}"),
         row("Slowest plan, ms", lambda run: f"{1000 * run.plan_seconds_max:,.0f}"),
     ]
-    return Table(["", *(run.policy for run in runs)], rows, [RESTORATION])
+    as_the_paper = runs[0].preset == "paper" and not any(run.forfeited_eur for run in runs)
+    notes = [RESTORATION] + [PAID_IN_FULL] * (as_the_paper and any(run.shortfall_share for run in runs))
+    return Table(["", *(run.policy for run in runs)], rows, notes)
 
 
 def tradeoffs(sweep: Sweep) -> Table:
@@ -79,8 +110,14 @@ def _half_range(spread: Spread) -> str:
     return "±" + _euros((spread.max - spread.min) / 2)
 
 
-def _percent(share: float) -> str:
+def _figure(value: float | None, places: int) -> str:
+    return "?" if value is None else f"{value:,.{places}f}"
+
+
+def _percent(share: float | None) -> str:
     """A little is never shown as none, nor nearly all as all."""
+    if share is None:
+        return "?"
     return f"{100 * (min(max(share, 1e-4), 1 - 1e-4) if 0 < share < 1 else share):.2f}"
 
 

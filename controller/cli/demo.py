@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from controller.backtest.result import Run
     from controller.backtest.scenario import Scenario
 
+DEFAULT_PLANT = "worn"
+PAPER_KEYS = {"bms", "sensors", "bias", "noise", "error_bound", "current_offset"}
+"""Whoever sets one of these `[emulator]` keys means the paper's battery."""
 HIDDEN_ERROR = 0.04
 """Under `de` the BMS starts out this wrong, so that a recalibration has something to reveal."""
 
@@ -79,8 +82,11 @@ def demo(
         frequency=frequency,
         defaults=OFFLINE_DEFAULTS,
     )
-    if config.preset == "de" and "error" not in config.emulator.model_fields_set:
+    given_keys = config.emulator.model_fields_set
+    if config.preset == "de" and "error" not in given_keys:
         config = with_overrides(config, {"emulator.error": HIDDEN_ERROR})
+    if plant is None and config.preset == "de" and not PAPER_KEYS & given_keys:
+        plant = DEFAULT_PLANT
     # The screen tells the story, so of the daemon's log only its errors are shown.
     logging.getLogger("controller.daemon").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory(prefix="truesoc-demo-", dir=_quick_folder()) as state_dir:

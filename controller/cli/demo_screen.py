@@ -10,12 +10,14 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from controller.backtest import tables
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.cli.demo_site import DemoSite
+from controller.config.reserves import AFRR, Product
 from controller.daemon.tick import describe
-from controller.market.calendar import Product
 from controller.times import HOUR_S
+from sim.battery.pack import Pack
 
 PROTOCOLS = {"modbus": "Modbus TCP", "opcua": "OPC UA"}
 PLAIN_EVERY_S = 6 * HOUR_S
@@ -40,6 +42,7 @@ class Screen:
             f"for {self._scenario.hours} h, on {prices}, with the policy `{config.margin.policy}`.",
             "bold",
         )
+        self._say(f"Battery      {self._scenario.plant_name}{self._flaws}")
         self._say(f"Device       {daemon.config.device.url} ({PROTOCOLS[self._protocol]})")
         self._say(f"Status page  {daemon.url}\n")
         if self._live:
@@ -66,16 +69,31 @@ class Screen:
             )
 
     @property
+    def _flaws(self) -> str:
+        if not isinstance(pack := self._site.emulator.plant.battery, Pack):
+            return ""
+        habits = pack.spec.bms
+        return (
+            f": it holds {pack.cells.usable:.0%} of its nameplate, and its BMS drifts by "
+            f"{100 * habits.drift_per_day:+.1f} points a day and resets "
+            f"{'at both ends' if habits.resets_at_empty else 'only at full'}. truesoc is told none of this."
+        )
+
+    @property
     def _time(self) -> str:
         zone = ZoneInfo(self._scenario.config.market.timezone)
         return f"{datetime.fromtimestamp(self._core.now_s, zone):%a %d %b %H:%M}"
 
     def _figures(self) -> dict[str, str]:
         core, plant = self._core, self._site.emulator.plant
+        known, ledger = core.learning.soc_range, core.trading.ledger
+        fcr_mw, up_mw, down_mw = (ledger.position_mw(product, core.now_s) for product in (Product.FCR, *AFRR))
+        afrr = f"+{up_mw:.0f}/-{down_mw:.0f} MW, called {plant.afrr_setpoint_mw or 0:+4.1f}"
         return {
             "SOC": f"{plant.reported_soc:6.1%} reported, {plant.true_soc:6.1%} true",
-            "margin": f"{core.learning.policy.margin:5.1%}",
-            "FCR": f"{core.committed_mw:4.1f} MW",
+            "margins": f"-{known.discharge_margin:.1%} +{known.charge_margin:.1%}" if known else "unknown",
+            "FCR": f"{fcr_mw:4.1f} MW",
+            **({"aFRR": afrr} if self._scenario.config.market.afrr.enabled else {}),
             "traded": f"{core.trading.ledger.energy_mw(core.now_s):+5.1f} MW",
             "net": f"{self._site.judge.accounts.revenue.net_eur:6,.0f} EUR",
         }
@@ -90,15 +108,17 @@ class Screen:
             self._time,
             ProgressBar(scenario.end_s - scenario.start_s, core.now_s - scenario.start_s, GAUGE_CELLS),
         )
-        rows.add_row("SOC", f"{figures['SOC']}, margin {figures['margin']}")
+        rows.add_row("SOC", f"{figures['SOC']}, margins {figures['margins']}")
         rows.add_row("", self._gauge())
         rows.add_row(
             "",
             Text.assemble(
-                ("●", "bold"), " true SOC  ", ("━", "cyan"), " tube  ", ("─", "green"), " FCR window"
+                ("●", "bold"), " true SOC  ", ("━", "cyan"), " SOC range  ", ("─", "green"), " reserve window"
             ),
         )
         rows.add_row("Sold", f"{figures['FCR']} FCR, {figures['traded']} energy")
+        if "aFRR" in figures:
+            rows.add_row("aFRR", figures["aFRR"])
         rows.add_row("Price", f"{price:6.1f} EUR/MWh{label}")
         rows.add_row("Net revenue", figures["net"])
         return Group("", rows)
@@ -106,14 +126,14 @@ class Screen:
     def _gauge(self) -> Text:
         """The SOC from empty to full."""
         core, gauge = self._core, Text()
-        middle, margin = core.estimated_soc, core.learning.policy.margin
-        low, high = core.site.window(core.committed_mw)
+        known = core.learning.soc_range
+        low, high = core.site.window(core.trading.ledger.sold_mw(core.now_s))
         truth = min(int(self._site.emulator.plant.true_soc * GAUGE_CELLS), GAUGE_CELLS - 1)
         for cell in range(GAUGE_CELLS):
             soc = (cell + 0.5) / GAUGE_CELLS
             if cell == truth:
                 gauge.append("●", "bold")
-            elif middle is not None and abs(soc - middle) <= margin:
+            elif known and -known.discharge_margin <= soc - known.estimated <= known.charge_margin:
                 gauge.append("━", "cyan")
             else:
                 gauge.append(*(("─", "green") if low <= soc <= high else ("·", "dim")))
@@ -127,18 +147,21 @@ def summary(run: Run, protocol: str, device_writes: int) -> str:
     prices = "synthetic prices" if run.synthetic_prices else "the given prices"
     money = {
         "FCR": run.fcr_revenue_eur,
+        **({"aFRR": run.afrr_revenue_eur} if tables.has_afrr([run]) else {}),
         "Day-ahead": run.day_ahead_revenue_eur,
         "Restoration": run.restoration_eur,
         "Imbalance": run.imbalance_eur,
         "Wear": -run.degradation_eur,
     }
     lines = [
-        f"\n{run.hours} h on {prices}, preset `{run.preset}`, policy `{run.policy}`\n",
+        f"\n{run.hours} h on {prices}, preset `{run.preset}`, policy `{run.policy}`",
+        f"Battery: {tables.battery(run)}\n",
         f"Net revenue     {round(run.net_revenue_eur):>9,} EUR",
         *(f"  {name:<14}{round(eur):>9,} EUR" for name, eur in money.items()),
-        f"\nReserve         short in {run.shortfall_share:.2%} of the time, judged on the true SOC",
-        f"Margin          {run.mean_margin:.1%} on average; "
-        f"it covered the true error {run.margin_coverage:.1%} of the time",
+        f"\nReserve         short in {run.shortfall_share:.2%} of the time, judged on the battery's true state",
+        f"Margins         {run.mean_discharge_margin:.1%} to discharge and {run.mean_charge_margin:.1%} to charge, "
+        "on average",
+        f"True SOC        within the margins {run.margin_coverage:.1%} of the time",
         f"Recalibrations  {run.recalibrations}; {run.recalibrations_exceeded} found an error beyond the margin",
         f"Plans           {run.plans}, in {run.plan_seconds_mean:.2f} s on average; {run.plan_failures} failed",
         f"Device          {device_writes:,} writes over {PROTOCOLS[protocol]}",

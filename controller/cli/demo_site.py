@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from controller.backtest.judge import Judge
+from controller.backtest.plant import call_what_is_sold
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
 from controller.config import Config
@@ -67,6 +68,7 @@ async def open_site(scenario: Scenario, protocol: str, **device: Any) -> AsyncIt
         settings = emulator.settings(protocol, revert_seconds=config.device.revert_seconds, **device)
         config = config.model_copy(update={"device": settings, "http": _free_address(config)})
         async with open_daemon(config, scenario.prices, clock) as daemon:
+            call_what_is_sold(plant, daemon.core.trading.ledger)
             yield DemoSite(clock, emulator, daemon, Judge(scenario, plant))
 
 

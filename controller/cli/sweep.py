@@ -104,10 +104,12 @@ def sweep(
     found = Sweep(tunings, _run(scenarios, results, jobs, cluster), compliance)
 
     if as_json:
+        if found.warning:
+            print(found.warning, file=sys.stderr)
         print(json.dumps(found.as_json()))
     else:
-        verdict = textwrap.fill(found.verdict, 80)
-        print(tables.heading(found.runs), tables.tradeoffs(found).as_text(), verdict, sep="\n\n")
+        verdict = [textwrap.fill(text, 80) for text in (found.warning, found.verdict) if text]
+        print(tables.heading(found.runs), tables.tradeoffs(found).as_text(), *verdict, sep="\n\n")
     terminal.write_page(report, sweep_page(found))
 
 

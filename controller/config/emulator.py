@@ -22,6 +22,15 @@ class EmulatorConfig(Section):
         2e-4, description="`coulomb`: SOC per hour that the BMS counts but that never flows."
     )
     frequency_file: Path | None = Field(None, description="Recorded grid frequency. Unset: a generator.")
+    afrr_days: Literal["mixed", "ordinary", "heavy"] = Field(
+        "mixed", description="The generated aFRR activation. `mixed` has one heavy day in twenty."
+    )
+    afrr_file: Path | None = Field(None, description="A recorded aFRR setpoint, in place of the generator.")
+    afrr_ahead_mw: float | None = Field(
+        None,
+        ge=0,
+        description="aFRR that is called before this site's. Unset: 100, or 0 for a recording of the site's own size.",
+    )
     tick_seconds: int = Field(300, ge=1, le=900, description="The tick of `demo` and `backtest`.")
 
     @field_validator("tick_seconds")

@@ -4,7 +4,7 @@
 
 const COLOURS = {
   ink: "#1d2733", muted: "#5d6977", grid: "#e9ecf0", bad: "#c62f25",
-  reported: "#2468b4", fcr: "#2f8f62", dayAhead: "#c9771a", intraday: "#7d5bb5",
+  reported: "#2468b4", fcr: "#2f8f62", dayAhead: "#c9771a", intraday: "#7d5bb5", afrrUp: "#c2477a", afrrDown: "#1a97a3",
   none: "#87919d", fixed: "#b8921c", adaptive: "#1a97a3", aware: "#2b4fb0", calibrated: "#b0449a",
 };
 const BUCKETS = 600;
@@ -227,8 +227,16 @@ const SERIES = {
     kind: "band", name: "Tube", colour: faint(colour, 0.24), t,
     low: percent(sum(middle, margin, -1)), high: percent(sum(middle, margin)),
   }),
+  range: (t, middle, dischargeMargin, chargeMargin, colour = COLOURS.reported) => ({
+    kind: "band", name: "SOC range", colour: faint(colour, 0.24), t,
+    low: percent(sum(middle, dischargeMargin, -1)), high: percent(sum(middle, chargeMargin)),
+  }),
   reported: (t, soc) => ({ kind: "line", name: "Reported", colour: COLOURS.reported, t, y: percent(soc) }),
   fcr: (t, y) => ({ kind: "area", name: "FCR", colour: faint(COLOURS.fcr, 0.28), t, y }),
+  afrrUp: (t, y) => ({ kind: "area", name: "aFRR up", colour: faint(COLOURS.afrrUp, 0.25), t, y }),
+  afrrDown: (t, y) => ({
+    kind: "area", name: "aFRR down", colour: faint(COLOURS.afrrDown, 0.25), t, y: y.map((mw) => mw && -mw),
+  }),
   dayAhead: (t, y) => ({ kind: "area", name: "Day-ahead", colour: faint(COLOURS.dayAhead, 0.85), t, y }),
   restoration: (t, y) => ({ kind: "area", name: "Restoration", colour: faint(COLOURS.intraday, 0.8), t, y }),
   price: (t, y, colour, synthetic) => ({

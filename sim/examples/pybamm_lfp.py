@@ -48,9 +48,8 @@ class Cell:
         model = simulation.built_model
         self.half_full: State = model.concatenated_initial_conditions.evaluate().ravel()
 
-        time, state, current = (
-            casadi.MX.sym(name, size) for name, size in (("t", 1), ("y", len(self.half_full)), ("i", 1))
-        )
+        time, current = casadi.MX.sym("t"), casadi.MX.sym("i")
+        state = casadi.MX.sym("y", len(self.half_full))
         rate, voltage = (
             symbol.to_casadi(time, state, inputs={"Current function [A]": current})
             for symbol in (model.concatenated_rhs, model.get_processed_variable("Voltage [V]"))

@@ -30,7 +30,7 @@ def test_the_table_never_rounds_a_shortfall_away():
     table = comparison([made_up_run(shortfall_share=1e-6, shortfall_mwh=1e-4, margin_coverage=0.999999)])
     assert cells(table, "Time short, %") == ["0.01"]
     assert cells(table, "Shortfall, MWh") == ["<0.01"]
-    assert cells(table, "Error in tube, %") == ["99.99"]
+    assert cells(table, "SOC in range, %") == ["99.99"]
 
 
 def test_revenue_is_compared_with_none_only_if_none_earns():
@@ -51,24 +51,31 @@ async def test_a_year_is_thinned_without_hiding_an_extreme_and_zoom_brings_back_
     ]
     plain = made_up_run("fixed", trace=made_up_trace(YEAR_STEPS), preset=MARKUP, synthetic_prices=True)
     file = tmp_path / "report.html"
-    file.write_text(backtest_page([plain, made_up_run("calibrated", trace=trace)]), encoding="utf-8")
+    file.write_text(
+        backtest_page([plain, made_up_run("calibrated", trace=trace, afrr_bids=1)]), encoding="utf-8"
+    )
 
     async with opened(file.as_uri()) as (page, _):
         assert MARKUP in await page.inner_text("header")
+        assert "10 MW / 20 MWh, emulated as worn" in await page.inner_text("header")
         assert "synthetic" in await page.inner_text(".banner")
         assert "Restoration*" in await page.inner_text("table")
         assert list(await series(page, "Cumulative net revenue")) == ["fixed", "calibrated"]
 
         soc = await series(page, "State of charge")
-        assert list(soc) == ["FCR window", "Tube", "Reported", "True"]
+        assert list(soc) == ["Reserve window", "SOC range", "Reported", "True"]
         assert ("2024-05-08 14:15:00", 1.0) in soc["True"]
         assert len(soc["True"]) < YEAR_STEPS / 10
         assert max(y for _, y in (await series(page, "Day-ahead price"))["Synthetic"]) == 3999
 
-        tube = await series(page, "calibrated")
-        assert round(max(y for _, y in tube["Tube"]), 1) == 5.3  # Centre 3.6, margin 1.7.
-        assert tube["Recalibration"] == [("2024-01-01 01:00:00", 4.0)]
-        assert [x for x, _ in tube["Margin exceeded"]] == ["2024-01-01 02:00:00"]
+        afrr = await series(page, "aFRR sold and called (positive is discharge)")
+        assert [max((y for _, y in points), key=abs) for points in afrr.values()] == [3, -2, 2]
+
+        errors = await series(page, "calibrated")
+        band = [y for _, y in errors["SOC range"]]
+        assert (round(min(band), 1), round(max(band), 1)) == (-10, 5.3)  # At the top: centre 3.6, margin 1.7.
+        assert errors["Recalibration"] == [("2024-01-01 01:00:00", 4.0)]
+        assert [x for x, _ in errors["Margin exceeded"]] == ["2024-01-01 02:00:00"]
 
         await page.get_by_role("button", name="Day", exact=True).click()
         assert len((await series(page, "State of charge"))["True"]) == 97

@@ -25,12 +25,11 @@ def paper(start="2024-06-01", hours=5000, plant=None, **keys):
 
 def german(start, hours, plant=None, **keys):
     """`plant` is what `--plant` takes."""
-    names = (
-        ("de_lu_2024.csv", "fcr_de_2024.csv")
-        if start < "2025"
-        else ("de_lu_2025q4_15min.csv", "fcr_de_2025q4.csv")
-    )
-    prices = {"prices__source": "file", "prices__file": data(names[0]), "prices__fcr_file": data(names[1])}
+    period, day_ahead = ("2024", "de_lu_2024.csv") if start < "2025" else ("2025q4", "de_lu_2025q4_15min.csv")
+    prices = {"prices__source": "file", "prices__file": data(day_ahead)}
+    prices["prices__fcr_file"] = data(f"fcr_de_{period}.csv")
+    if keys.get("market__afrr__enabled"):
+        prices |= {"prices__afrr_source": "file", "prices__afrr_file": data(f"afrr_de_{period}.csv")}
     return partial(_scenario, "de", start, hours, plant, prices | keys)
 
 

@@ -40,7 +40,7 @@ async def test_daemon_and_backtest_make_the_same_bids_and_the_same_money(
     for name, value in run.as_json().items():
         if not (isinstance(value, str) or name.startswith("plan_seconds")):
             assert value == pytest.approx(expected[name], abs=0.011 if name.endswith("eur") else 1e-5), name
-    assert "FCR window" in capsys.readouterr().err
+    assert "reserve window" in capsys.readouterr().err
     assert "8 h on synthetic prices" in summary(run, "opcua", 1)
 
 
@@ -57,6 +57,7 @@ def test_the_demo_touches_neither_the_configs_device_nor_its_state_nor_a_port_in
     assert result.returncode == 0, result.stderr
     (run,) = json.loads(result.stdout)["runs"]
     assert (run["protocol"], run["hours"], run["plan_failures"]) == ("modbus", 2, 0)
+    assert run["plant"] == "worn"
     assert run["device_writes"] >= 24
     assert "synthetic prices" in result.stderr
     assert "Status page  http://127.0.0.1:" in result.stderr

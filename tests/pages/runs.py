@@ -13,6 +13,7 @@ START_S = at("2024-01-01T00:00Z")
 def made_up_run(policy="aware", **values):
     zeros = {item.name: 0 for item in fields(Run) if item.name != "trace"}
     given = {"policy": policy, "preset": "de", "start": "2024-01-01T00:00:00Z", "synthetic_prices": False}
+    given |= {"plant": "worn", "power_mw": 10.0, "energy_mwh": 20.0}
     return Run(**zeros | given | values)
 
 
@@ -26,6 +27,8 @@ def made_up_trace(steps):
         "reported_soc": 0.5 + 0.2 * daily,
         "centre": 0.9 * error,
         "margin": 0.005 + 0.3 * error,
+        "discharge_margin": 0.1 + 0.3 * error,
+        "charge_margin": 0.005 + 0.3 * error,
         "window_low": np.full(steps, 0.2),
         "window_high": np.full(steps, 0.8),
         "price_eur_mwh": 80 + 50 * daily,
@@ -33,6 +36,11 @@ def made_up_trace(steps):
         "day_ahead_mw": 2 * daily.round(),
         "intraday_mw": np.zeros(steps),
         "fcr_mw": np.full(steps, 8.0),
+        "afrr_up_mw": np.full(steps, 3.0),
+        "afrr_down_mw": np.full(steps, 2.0),
+        "afrr_called_mw": 2 * (daily > 0.99),
+        "afrr_up_price_eur_mw_h": np.full(steps, 13.0),
+        "afrr_down_price_eur_mw_h": np.full(steps, 11.0),
         "net_revenue_eur": 40.0 * step,
     }
     return Trace(**{name: values.tolist() for name, values in columns.items()})

@@ -5,11 +5,12 @@ import threading
 import time
 from concurrent.futures import Future
 from dataclasses import replace
+from pathlib import Path
 
 from controller.backtest.plugin import Plugin
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
-from controller.backtest.sweep.fingerprint import code_digest, file_digest, frequency_file
+from controller.backtest.sweep.fingerprint import code_digest, file_digest, recordings
 from controller.config import with_overrides
 from controller.errors import InputError, RunError
 
@@ -45,12 +46,11 @@ class Cluster:
         self._worker_seen_s = time.monotonic()
 
     def submit(self, scenario: Scenario, trace: bool) -> Future[Run]:
-        if file := frequency_file(scenario):
-            config = with_overrides(scenario.config, {"emulator.frequency_file": file.resolve()})
-            scenario = replace(scenario, config=config)
-        future: Future[Run] = self._executor.submit(
-            _run_on_cluster, scenario, trace, code_digest(), file and file_digest(file)
-        )
+        files = recordings(scenario)
+        scenario = replace(scenario, config=with_overrides(scenario.config, files))
+        needed = [(file, file_digest(file)) for file in files.values()]
+        needed += scenario.model.neighbours if isinstance(scenario.model, Plugin) else ()
+        future: Future[Run] = self._executor.submit(_run_on_cluster, scenario, trace, code_digest(), needed)
         self._hours[future] = scenario.hours
         return future
 
@@ -87,14 +87,12 @@ class Cluster:
         self._client.close(timeout=CONNECT_S)
 
 
-def _run_on_cluster(scenario: Scenario, trace: bool, code: str, frequency: str | None) -> Run:
+def _run_on_cluster(scenario: Scenario, trace: bool, code: str, needed: list[tuple[Path, str]]) -> Run:
     from controller.backtest.run import run_backtest
 
     # The result is stored under the sender's code and files, so the worker must have the same.
     if code != code_digest():
         raise RunError("a worker of the cluster has another version of truesoc; install this one there")
-    needed = [(file, frequency)] if (file := frequency_file(scenario)) else []
-    needed += scenario.model.neighbours if isinstance(scenario.model, Plugin) else ()
     for file, digest in needed:
         if not (file.is_file() and file_digest(file) == digest):
             raise RunError(f"a worker of the cluster lacks {file}, or has another; copy it to that path")

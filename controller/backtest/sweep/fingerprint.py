@@ -1,4 +1,4 @@
-"""A digest of everything that a run's result depends on: code, config, battery, period, prices and frequency."""
+"""A digest of everything that a run's result depends on: code, config, battery, period, prices and recordings."""
 
 import hashlib
 from functools import cache, lru_cache
@@ -28,14 +28,18 @@ def fingerprint(scenario: Scenario) -> str:
     parts.append(scenario.model.digest if isinstance(scenario.model, Plugin) else repr(scenario.model))
     for value in vars(scenario.prices).values():
         parts.append(_series_digest(value) if isinstance(value, PriceSeries) else repr(value))
-    if file := frequency_file(scenario):
-        parts.append(file_digest(file))
+    parts += map(file_digest, recordings(scenario).values())
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
-def frequency_file(scenario: Scenario) -> Path | None:
-    """The recording that the run reads, if it reads one."""
-    return scenario.config.emulator.frequency_file if scenario.config.market.fcr.activation else None
+def recordings(scenario: Scenario) -> dict[str, Path]:
+    """The files that the run itself reads, by their config key."""
+    emulator, activation = scenario.config.emulator, scenario.config.market.fcr.activation
+    files = {
+        "emulator.frequency_file": emulator.frequency_file if activation else None,
+        "emulator.afrr_file": emulator.afrr_file,
+    }
+    return {key: file.resolve() for key, file in files.items() if file}
 
 
 @cache
@@ -50,7 +54,7 @@ def file_digest(file: Path) -> str:
     return _file_digest(file, (status.st_size, status.st_mtime_ns))
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=4)
 def _file_digest(file: Path, version: tuple[int, int]) -> str:
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

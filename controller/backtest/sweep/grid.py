@@ -13,6 +13,8 @@ from controller.errors import InputError
 from controller.prices.load import load_prices
 
 MAX_RUNS = 10_000
+DRIFT_HOURS = 720
+"""A BMS drifts by some tenths of a point a day, so a margin is put to the test only after weeks."""
 TUNING_KEYS = {
     "none": None,
     "fixed": "margin.fixed",
@@ -144,6 +146,15 @@ class Sweep:
         return max(enough, key=lambda point: point.net_revenue_eur.mean, default=None)
 
     @property
+    def warning(self) -> str | None:
+        if (hours := self.runs[0].hours) >= DRIFT_HOURS:
+            return None
+        return (
+            f"This sweep is too short to show drift: in {hours:,} h the SOC error has had little time to grow, "
+            f"so too small a margin looks safe. Sweep at least {DRIFT_HOURS} h before you take a margin from it."
+        )
+
+    @property
     def verdict(self) -> str:
         wanted = f"{100 * self.compliance:g} % compliance on every seed"
         if best := self.best:
@@ -159,6 +170,7 @@ class Sweep:
         return {
             "compliance": self.compliance,
             "seeds": self.seeds,
+            "warning": self.warning,
             "best": best.as_json() if (best := self.best) else None,
             "tunings": [point.as_json() for point in self.points],
             "runs": [run.as_json() | asdict(tuning) for run, tuning in zip(self.runs, tunings, strict=True)],

@@ -103,8 +103,9 @@ def _serve(pipe: Connection) -> None:
     multiprocessing.set_start_method("fork", force=True)
     from controller.backtest.run import run_backtest
 
-    # The parent has read the file already, and has given its warnings.
-    logging.getLogger("controller.backtest.frequency_file").setLevel(logging.ERROR)
+    # The parent has read the files already, and has given its warnings.
+    for reader in ("frequency_file", "afrr_file"):
+        logging.getLogger(f"controller.backtest.{reader}").setLevel(logging.ERROR)
     with contextlib.suppress(EOFError, OSError):
         while True:
             scenario, trace = pipe.recv()
