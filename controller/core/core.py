@@ -100,13 +100,15 @@ class Core:
     def command(self) -> Command | None:
         """What to send, or None if the device is not ours to command. Shadow mode is the shell's to honour."""
         now_s, sold_mw, mode, plan = self.now_s, self.sold_mw, self.mode, self.valid_plan
-        wanted_mw = 0.0
+        wanted_mw, visitor = 0.0, self.learning.visitor
         if estimate := self.learning.estimate:
             traded_mw = self.trading.ledger.energy_mw(now_s)
             wanted_mw = scheduled_mw(self.site, now_s, plan, traded_mw, sold_mw, estimate)
-            if Product.FCR not in sold_mw and mode.schedule:
-                wanted_mw = self.learning.visitor.power_mw(now_s, plan, wanted_mw, estimate)
-        self.last_command = self.dispatcher.command(mode, self.snapshot, wanted_mw, sold_mw, estimate)
+            if mode.schedule:
+                wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
+        self.last_command = self.dispatcher.command(
+            mode, self.snapshot, wanted_mw, sold_mw, estimate, past_limits=visitor.past_limits
+        )
         if self.config.control.shadow:
             self.memory.took_control = False
         elif self.orders.standing_by:

@@ -74,7 +74,10 @@ class Dispatcher:
         wanted_mw: float,
         sold_mw: Mapping[Product, float] | float,
         estimate: Estimate | None = None,
+        *,
+        past_limits: bool = False,
     ) -> Command | None:
+        """`past_limits` is for a recalibration visit that the operator allows past the everyday SOC limits."""
         sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
         charge_mw, discharge_mw = snapshot.limits_mw(self._battery.power_mw)
         charge_mw, discharge_mw = (
@@ -89,7 +92,7 @@ class Dispatcher:
             up_mw = fcr_mw + held_mw.get(Product.AFRR_UP, 0.0)
             power_mw = _clamp(wanted_mw, self.scheduled_mw - self._ramp_mw, self.scheduled_mw + self._ramp_mw)
             power_mw = _clamp(power_mw, -max(charge_mw - down_mw, 0), max(discharge_mw - up_mw, 0))
-            power_mw = self._within_soc_limits(power_mw, snapshot.soc) + 0.0
+            power_mw = (power_mw if past_limits else self._within_soc_limits(power_mw, snapshot.soc)) + 0.0
         self.last = Dispatch(power_mw, held_mw, called_mw)
         if not mode.writes:
             return None

@@ -1,7 +1,9 @@
 """Carry out a planned recalibration visit: a charge to full, or a discharge to empty."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.margins.estimator import Estimator
 from controller.margins.policy import Estimate
@@ -37,11 +39,8 @@ class Visitor:
         self._visit: Visit | None = None
         self._staying = 0
         """The end that the last visit reached, for as long as the SOC is still there."""
-
-    @property
-    def past_limits(self) -> bool:
-        """Whether the power asked for may take the SOC past the operator's everyday limits."""
-        return self._visit is not None and self._visit.to_the_end
+        self.past_limits = False
+        """Whether this tick's power may take the SOC past the operator's everyday limits."""
 
     @property
     def _reached(self) -> int:
@@ -52,6 +51,7 @@ class Visitor:
     def ended(self, now_s: float) -> Visit | None:
         """Call once a tick, after the estimator. Returns each visit once, when it is over."""
         visit, learned_s = self._visit, self._estimator.state.learned_s
+        self.past_limits = False
         self._staying *= self._staying == self._reached
         if visit is None:
             return None
@@ -65,16 +65,29 @@ class Visitor:
         self._visit, self._staying = None, visit.side * visit.confirmed
         return visit if now_s >= visit.end_s else None
 
-    def power_mw(self, now_s: float, plan: Plan | None, scheduled_mw: float, estimate: Estimate) -> float:
-        """The power to ask for while no reserve is sold: the schedule, unless a visit is under way."""
-        if self._rule is None:
+    def power_mw(
+        self,
+        now_s: float,
+        plan: Plan | None,
+        scheduled_mw: float,
+        estimate: Estimate,
+        sold_mw: Mapping[Product, float],
+    ) -> float:
+        """The power to ask for: the schedule, unless a visit is under way. None goes toward a reserve that is sold."""
+        if self._rule is None or Product.FCR in sold_mw:
             return scheduled_mw
-        battery = self._site.battery
+        battery, barred = (
+            self._site.battery,
+            {HIGH: Product.AFRR_DOWN in sold_mw, LOW: Product.AFRR_UP in sold_mw},
+        )
         self._visit = visit = self._visit or self._begin(now_s, plan, self._rule)
         if self._reached == LOW and self._estimator.priors.learns_ends:
             return min(
                 scheduled_mw, battery.power_for(estimate.empty_soc + REST_SOC - estimate.soc, REST_HOURS)
             )
+        if visit and barred[visit.side]:
+            # A reserve that was sold after the plan was made goes first, and the device has failed at nothing.
+            self._visit = visit = None
         if visit is None or not visit.to_the_end:
             return scheduled_mw
         # A full battery is kept on charge, since many a BMS resets and balances only after a while.
@@ -86,6 +99,7 @@ class Visitor:
         # Aim to be there by half time, to leave the rest for the taper and the confirmation.
         hours = max((visit.start_s + visit.end_s) / 2 - now_s, 300) / HOUR_S
         needed_mw = abs(battery.power_for(visit.side * (distance + margin), hours))
+        self.past_limits = True
         return -visit.side * max(needed_mw, LEAST_PUSH * battery.power_mw)
 
     def _begin(self, now_s: float, plan: Plan | None, rule: VisitRule) -> Visit | None:

@@ -30,10 +30,15 @@ class Sample:
     intraday_mw: float
     price_eur_mwh: float | None
     fcr_price_eur_mw_h: float | None
+    discharge_margin: float | None = None
+    charge_margin: float | None = None
+    afrr_up_mw: float = 0.0
+    afrr_down_mw: float = 0.0
 
     @classmethod
     def of(cls, core: Core, at_s: int) -> Self:
-        window_low, window_high = core.site.window(core.committed_mw)
+        window_low, window_high = core.site.window(core.sold_mw)
+        soc_range = core.learning.soc_range
         return cls(
             at_s=at_s,
             reported_soc=core.snapshot.soc,
@@ -47,6 +52,10 @@ class Sample:
             intraday_mw=core.trading.ledger.position_mw(Product.INTRADAY, core.now_s),
             price_eur_mwh=core.trading.prices.cleared(Product.DAY_AHEAD, core.now_s),
             fcr_price_eur_mw_h=core.trading.prices.cleared(Product.FCR, core.now_s),
+            discharge_margin=soc_range.discharge_margin if soc_range else None,
+            charge_margin=soc_range.charge_margin if soc_range else None,
+            afrr_up_mw=core.sold_mw.get(Product.AFRR_UP, 0.0),
+            afrr_down_mw=core.sold_mw.get(Product.AFRR_DOWN, 0.0),
         )
 
 

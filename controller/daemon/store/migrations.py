@@ -34,7 +34,33 @@ def _to_format_2(database: sqlite3.Connection) -> None:
     for name, memory in memories.items():
         # Format 1 commanded the device whenever it was not in shadow mode.
         memory["took_control"] = "before_shadow" not in memories
+        _add_the_second_end(memory.get("estimator", {}))
         database.execute("REPLACE INTO state VALUES (?, ?, ?)", (name, *_sealed(memory)))
+
+
+def _add_the_second_end(estimator: Json) -> None:
+    """Format 1 tracked the error and its two rates in 36 filters, and took the capacity as exact.
+
+    Format 2 has a second, unlikely copy of each filter, and four more states. What was learned of the drift stays.
+    """
+    belief = estimator.get("belief", {})
+    if belief.get("means"):
+        belief["assumed"] = "paper"
+        belief["means"] = 2 * [[*mean, 0.0, 1.0, 0.0, 0.0] for mean in belief["means"]]
+        belief["covariances"] = 2 * [
+            [[*row, 0.0, 0.0, 0.0, 0.0] for row in rows] + 4 * [7 * [0.0]] for rows in belief["covariances"]
+        ]
+        belief["log_weights"] += [weight - 6 for weight in belief["log_weights"]]
+    if excursion := estimator.pop("excursion", None):
+        jump = excursion.get("jump", 0.0)
+        belief.setdefault("exposure", {}).update(shift=-jump, variance=(jump / 2) ** 2)
+    # The old fit was sure of a scale that it had never been allowed to learn.
+    estimator.get("baseline", {}).pop("covariance", None)
+    estimator["visits"] = {
+        "tried": estimator.pop("visits_tried", 0.0),
+        "missed": estimator.pop("visits_missed", 0.0),
+        "failed": estimator.pop("failed_visits", 0),
+    }
 
 
 def _unsealed(text: str, crc: int) -> Json:
