@@ -22,7 +22,7 @@ def scheduled_mw(
     now_s: float,
     plan: Plan | None,
     traded_mw: float,
-    sold_mw: Mapping[Product, float] | float,
+    sold_mw: Mapping[Product, float],
     estimate: Estimate,
 ) -> float:
     """What was traded, plus any imbalance that the market rules allow us to plan."""
@@ -72,13 +72,12 @@ class Dispatcher:
         mode: Mode,
         snapshot: Snapshot,
         wanted_mw: float,
-        sold_mw: Mapping[Product, float] | float,
-        estimate: Estimate | None = None,
+        sold_mw: Mapping[Product, float],
+        estimate: Estimate | None,
         *,
         past_limits: bool = False,
     ) -> Command | None:
         """`past_limits` is for a recalibration visit that the operator allows past the everyday SOC limits."""
-        sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
         charge_mw, discharge_mw = snapshot.limits_mw(self._battery.power_mw)
         charge_mw, discharge_mw = (
             min(charge_mw, self._site.import_mw),

@@ -1,12 +1,14 @@
-"""How late the tick starts while a solve runs: python -m tests.bench.tick_jitter [SECONDS]
+"""How late the tick starts while a solve runs: python -m tests.bench.tick_jitter [SECONDS] [exact|usual]
 
-`truesoc run` is a process of its own, kept solving the exact MILP, and its routes are read each second. Ticks are
-due on whole multiples of the tick, so the emulator can time each tick's first request from outside. That figure
-includes the way there; the daemon's own histogram is shown beside it.
+`truesoc run` is a process of its own. It writes its record and is kept solving the exact MILP, and its routes are
+read each second. Ticks are due on whole multiples of the tick, so the emulator can time each tick's first request
+from outside. That figure includes the way there; the daemon's own histogram is shown beside it. Memory is judged
+only with the `usual` planner.
 """
 
 import asyncio
 import contextlib
+import io
 import math
 import os
 import sys
@@ -20,16 +22,18 @@ import psutil
 
 from controller.daemon.operator.protocol import Order, send
 from controller.daemon.store.folder import StateFolder
+from controller.record.export import write_csv
+from controller.record.folder import RecordFolder
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
 from tests.daemon.rig import parse_metrics, until
 from tests.support import free_port
 
 TICK_S = 0.25
-MOST_LATE_MS = 50
+MOST_LATE_MS, MOST_MB = 20, 250
 
 
-async def main(seconds=180):
+async def main(seconds="180", planner="exact"):
     lateness_s = {}
 
     def clock():
@@ -47,7 +51,7 @@ async def main(seconds=180):
                 "prices.source": "synthetic",
                 "market.awards": "accept",
                 "control.tick_seconds": TICK_S,
-                "planner.exact": "true",
+                "planner.exact": str(planner == "exact").lower(),
                 "log.level": "error",
             }
             sets = (f"--set={key}={value}" for key, value in keys.items())
@@ -57,7 +61,7 @@ async def main(seconds=180):
                 (solver,) = psutil.Process(process.pid).children()
                 first, busy_s, loads = math.ceil(time.time() / TICK_S), solver.cpu_times().user, []
                 async with aiohttp.ClientSession(f"http://{keys['http.listen']}") as http:
-                    for second in range(seconds):
+                    for second in range(int(seconds)):
                         if second % 5 == 0:  # Asks for the next plan.
                             await asyncio.to_thread(send, StateFolder(Path(folder)), Order(action="resume"))
                         for path in ("/api/status", "/api/plan", "/api/bids", "/api/history", "/metrics"):
@@ -71,6 +75,8 @@ async def main(seconds=180):
                 with contextlib.suppress(ProcessLookupError):
                     process.terminate()
                 await process.wait()
+        record = RecordFolder(StateFolder(Path(folder)).record)
+        recorded = write_csv(record, first * TICK_S, ticks.stop * TICK_S, io.StringIO()).rows
 
     # A tick that never came counts as a whole tick late.
     late_ms = 1000 * np.array([lateness_s.get(tick, TICK_S) for tick in ticks])
@@ -88,8 +94,10 @@ async def main(seconds=180):
     )
     memory_mb = [metrics[f"resident_memory_bytes{{{name}}}"] / 1e6 for name in ("daemon", "solver")]
     print("memory: daemon {:.0f} MB, solver {:.0f} MB".format(*memory_mb))
-    return p99 < MOST_LATE_MS
+    print(f"{recorded} of these ticks are in the record")
+    small = planner == "exact" or sum(memory_mb) <= MOST_MB
+    return p99 <= MOST_LATE_MS and small and recorded >= 0.99 * len(ticks)
 
 
 if __name__ == "__main__":
-    sys.exit(not asyncio.run(main(*map(int, sys.argv[1:]))))
+    sys.exit(not asyncio.run(main(*sys.argv[1:])))

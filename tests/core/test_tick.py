@@ -78,10 +78,11 @@ def test_local_mode_gets_no_command():
 
 def test_a_pause_keeps_the_reserve_and_an_outage_drops_it_with_an_alarm():
     top = BenchTop(energy_mw=2, fcr_mw=5)
+    top.tick()
     top.core.pause()
     assert top.tick() == Command(power_mw=0, fcr_mw=5)
     top.core.pause(False)
-    top.core.declare_outage(Outage(MIDNIGHT, MIDNIGHT + 10))
+    top.core.declare_outage(Outage(MIDNIGHT, MIDNIGHT + 11))
     assert top.tick() == Command(power_mw=0, fcr_mw=0)
     assert ReserveAlarm.RESERVE_AT_RISK in alarms_of(top.core)
     assert top.tick(10) == Command(power_mw=2, fcr_mw=5)

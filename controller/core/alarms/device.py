@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from controller.config.reserves import Product
 from controller.core import modes
 from controller.core.core import Core
 from controller.core.sensing.validation import Doubt
@@ -30,7 +31,7 @@ def active(core: Core) -> Iterator[tuple[DeviceAlarm, str]]:
         yield special.get(snapshot.doubt, DeviceAlarm.READINGS_DOUBTFUL), snapshot.detail
     elif validator.follower.lapsing:
         yield DeviceAlarm.DEVICE_NOT_FOLLOWING, "the device keeps dropping its setpoint for seconds at a time"
-    if validator.frequency.fault and core.committed_mw:
+    if validator.frequency.fault and Product.FCR in core.sold_mw:
         yield DeviceAlarm.FREQUENCY_UNKNOWN, validator.frequency.fault
     for name, limit in (("charge", validator.charge_limit), ("discharge", validator.discharge_limit)):
         if limit.overdue:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
-from controller.config.reserves import AFRR, RESERVES
+from controller.config.reserves import AFRR
 from controller.core.core import Core
 
 
@@ -14,8 +14,7 @@ class ReserveAlarm(StrEnum):
 
 
 def active(core: Core) -> Iterator[tuple[ReserveAlarm, str]]:
-    sold_mw = {p: mw for p in RESERVES if (mw := core.trading.ledger.position_mw(p, core.now_s))}
-    absence = "an outage is declared" if core.orders.in_outage(core.now_s) else None
+    sold_mw, absence = core.sold_mw, core.absence
     compliance, risks, failures = core.compliance, [], []
     for product, size_mw in sold_mw.items():
         sold = f"{size_mw:g} MW of {core.site.reserves[product].name} is sold"

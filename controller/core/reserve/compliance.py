@@ -12,11 +12,10 @@ from dataclasses import dataclass
 from controller.config.reserves import Product, Reserve, Stack
 from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S
-from controller.core.dispatch import IDLE, Dispatch
+from controller.core.dispatch import Dispatch
 from controller.core.reserve.alert import AlertState
 from controller.core.reserve.delivery import Delivery
-from controller.core.reserve.standing import ComplianceTotals as ComplianceTotals
-from controller.core.reserve.standing import Standing, State
+from controller.core.reserve.standing import ComplianceTotals, Standing, State
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Snapshot
 from controller.margins.policy import Estimate
@@ -56,13 +55,12 @@ class Compliance:
         self,
         tick: Tick,
         estimate: Estimate | None,
-        sold_mw: Mapping[Product, float] | float,
-        dispatch: Dispatch = IDLE,
+        sold_mw: Mapping[Product, float],
+        dispatch: Dispatch,
         *,
         out: bool,
     ) -> None:
         """Count the time since the last tick, in which `dispatch` was in force. With `out`, nothing is held."""
-        sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
         snapshot, seconds, self._taken_mw = tick.snapshot, tick.seconds, tick.taken_mw
         if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
             self.alert.add(snapshot.frequency_hz, seconds)
@@ -85,8 +83,6 @@ class Compliance:
         able = not (out or spent or any(view.power_share < ENOUGH for view in best.values()))
         verdicts = self.delivery.judge(tick, dispatch, able=able)
         for product, size_mw in sold_mw.items():
-            if not size_mw:
-                continue
             state, paid_share = self._state(tick, product, best.get(product), verdicts.get(product), out)
             standing = self.standings[product] = Standing(
                 state,

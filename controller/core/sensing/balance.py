@@ -44,12 +44,14 @@ class Balance:
         self._battery, self._control = config.battery, config.control
         self._odd: tuple[float, bool] | None = None
         self._heading = 0
+        self._taken_soc = 0.0
         self._rest_soc = self._unmoved_soc = 0.0
         self._stretch_start_soc = self._stretch_soc = self._contrary_soc = 0.0
         self._doubted_s = 0.0
 
         self.soc: float | None = None
         """The reported SOC, or while that is odd, the last good one carried on by the meter."""
+        self.resolution: float | None = None
         self.carried = self.stepped = self.contrary = False
 
     def forget(self) -> None:
@@ -99,7 +101,9 @@ class Balance:
                 self.soc, self.stepped, self.carried = expected, False, True
                 leaps = size > LARGEST_STEP_SOC and lasted_s >= USUAL_STEP_S
                 return f"the SOC has leapt from {expected:.0%} to {reported:.0%}" if leaps else ""
-        self.soc, self._odd = reported, None
+        if self.soc is not None and not self.stepped and (moved := abs(reported - self._taken_soc)):
+            self.resolution = min(moved, self.resolution or 1.0)
+        self.soc, self._taken_soc, self._odd = reported, reported, None
         return ""
 
     def _proof_s(self, seconds: float, reported: float, size: float) -> float:

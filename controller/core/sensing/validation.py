@@ -83,7 +83,6 @@ class Validator:
         self.ignored_samples = 0
         self._last: tuple[float, Reading] | None = None
         self._heartbeat: tuple[float, int | None] | None = None
-        self._resolution: float | None = None
         self._unreported_mwh: tuple[float, float] | None = 0.0, 0.0
 
     def forget(self) -> None:
@@ -127,8 +126,6 @@ class Validator:
 
         balance, flows_mwh = self._balance, self._flows_mwh(since_s, reading, power_mw)
         fault = balance.check(now_s, since_s, soc, flows_mwh, follower.offset_mw)
-        if self._last and (change := abs(soc - (self._last[1].soc or 0.0))):
-            self._resolution = min(change, self._resolution or 1.0)
         self._last = now_s, reading
         flows_mwh = _plus(self._unreported_mwh, flows_mwh)
         if fault:
@@ -165,7 +162,7 @@ class Validator:
             flows_mwh=flows_mwh,
             soc_stepped=balance.stepped,
             soc_carried=balance.carried,
-            soc_resolution=self._resolution,
+            soc_resolution=balance.resolution,
         )
 
     def _invalid(self, reading: Reading) -> str:

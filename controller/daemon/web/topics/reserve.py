@@ -1,34 +1,97 @@
-"""The reserve that is sold, and whether it is there."""
+"""The reserves that are sold, whether they are there and delivered, and the record of that."""
 
+from collections.abc import Callable
+
+from controller.config.reserves import RESERVES, Product
 from controller.core.reserve.compliance import View
-from controller.core.reserve.standing import Shortfall
+from controller.core.reserve.standing import Shortfall, State, Totals
 from controller.daemon.tick import Daemon
 from controller.daemon.web.topics.metric import JOULES, WATTS, Json, Metric, field_of
 
 
 def status(daemon: Daemon) -> Json:
+    core = daemon.core
+    window_low, window_high = _window(daemon)
     return {
-        "fcr": _fcr(daemon),
+        "fcr": {
+            **_product(daemon, Product.FCR),
+            "droop": "device" if daemon.config.control.device_droop else "controller",
+            "window_low": window_low,
+            "window_high": window_high,
+            "alert_state": core.compliance.alert.active,
+            "excused": core.compliance.alert.excused,
+            "excused_seconds": core.memory.compliance.excused_seconds,
+            "reserve_mode": field_of(core.dispatcher.reserve_mode, "weight"),
+        },
+        "afrr": {
+            "setpoint_mw": core.snapshot.afrr_setpoint_mw,
+            "up": _product(daemon, Product.AFRR_UP),
+            "down": _product(daemon, Product.AFRR_DOWN),
+        },
+        "record": {"error": daemon.recorder.error, "lost_ticks": daemon.recorder.lost_rows},
     }
 
 
-def _fcr(daemon: Daemon) -> Json:
-    core, command, totals = daemon.core, daemon.device.in_force, daemon.core.memory.compliance
-    reported, worst_case = core.views(core.committed_mw) or (None, None)
-    window_low, window_high = core.site.window(core.committed_mw)
+def _product(daemon: Daemon, product: Product) -> Json:
+    totals = daemon.core.memory.compliance.of(product)
+    reported, worst_case = _views(daemon, product) or (None, None)
     return {
-        "committed_mw": core.committed_mw,
-        "headroom_mw": command and command.fcr_mw,
-        "window_low": window_low,
-        "window_high": window_high,
-        "alert_state": core.compliance.alert.active,
-        "excused": core.compliance.alert.excused,
+        "committed_mw": _sold_mw(daemon, product),
+        "headroom_mw": _held_mw(daemon, product),
+        "called_mw": _called_mw(daemon, product),
+        "state": _state(daemon, product),
         "committed_seconds": totals.committed_seconds,
-        "unknown_seconds": totals.unknown_seconds,
-        "excused_seconds": totals.excused_seconds,
+        **{f"{state}_seconds": seconds for state, seconds in totals.seconds.items()},
+        "paid_share": totals.paid_mwh / totals.sold_mwh if totals.sold_mwh else None,
         "reported": _view(reported, totals.reported),
         "worst_case": _view(worst_case, totals.worst_case),
     }
+
+
+def _window(daemon: Daemon) -> tuple[float, float]:
+    return daemon.core.site.window(daemon.core.sold_mw)
+
+
+def _sold_mw(daemon: Daemon, product: Product) -> float:
+    return daemon.core.sold_mw.get(product, 0.0)
+
+
+def _held_mw(daemon: Daemon, product: Product) -> float | None:
+    """None unless the device took the last command."""
+    if daemon.device.in_force is None:
+        return None
+    return 0.0 if daemon.core.absence else daemon.core.dispatcher.last.held_mw.get(product, 0.0)
+
+
+def _called_mw(daemon: Daemon, product: Product) -> float | None:
+    dispatch = daemon.core.dispatcher.last
+    return dispatch.called_mw.get(product) if product in dispatch.held_mw else 0.0
+
+
+def _state(daemon: Daemon, product: Product) -> State | None:
+    standing = daemon.core.compliance.standings.get(product)
+    return standing.state if standing else None
+
+
+def _views(daemon: Daemon, product: Product) -> tuple[View, View] | None:
+    core = daemon.core
+    out = core.absence is not None
+    return core.compliance.views(core.snapshot, core.learning.estimate, core.sold_mw, product, out=out)
+
+
+def _each(
+    value: Callable[[Daemon, Product], float | None],
+) -> Callable[[Daemon], dict[Product, float | None]]:
+    return lambda daemon: {product: value(daemon, product) for product in RESERVES}
+
+
+def _totals(daemon: Daemon, product: Product) -> Totals:
+    return daemon.core.memory.compliance.of(product)
+
+
+def _sure_mw(daemon: Daemon, product: Product) -> float | None:
+    views = _views(daemon, product)
+    return views[1].deliverable_mw if views else None
 
 
 def _view(view: View | None, total: Shortfall) -> Json:
@@ -43,7 +106,7 @@ def _view(view: View | None, total: Shortfall) -> Json:
 
 def _compliance(prefix: str, basis: str, index: int) -> list[Metric]:
     def view(d: Daemon) -> View | None:
-        views = d.core.views(d.core.committed_mw)
+        views = _views(d, Product.FCR)
         return views[index] if views else None
 
     def total(d: Daemon) -> Shortfall:
@@ -69,18 +132,18 @@ def _compliance(prefix: str, basis: str, index: int) -> list[Metric]:
 METRICS: dict[str, list[Metric]] = {
     "Reserve": [
         Metric("fcr_committed_watts", "FCR sold for now. A bid with no result yet counts.",
-               lambda d: d.core.committed_mw, scale=WATTS, live=True),
+               lambda d: _sold_mw(d, Product.FCR), scale=WATTS, live=True),
         Metric("fcr_headroom_watts", "The FCR headroom that the device last took.",
-               lambda d: field_of(d.device.in_force, "fcr_mw"), scale=WATTS, live=True),
+               lambda d: _held_mw(d, Product.FCR), scale=WATTS, live=True),
         Metric("fcr_window_low_ratio", "The lowest true SOC that sustains the reserve sold.",
-               lambda d: d.core.site.window(d.core.committed_mw)[0], live=True),
+               lambda d: _window(d)[0], live=True),
         Metric("fcr_window_high_ratio", "The highest true SOC that sustains the reserve sold.",
-               lambda d: d.core.site.window(d.core.committed_mw)[1], live=True),
+               lambda d: _window(d)[1], live=True),
         *_compliance("fcr_reported", "taking the BMS at its word", 0),
         *_compliance("fcr_worst_case", "at the worst SOC within the margin", 1),
         Metric("fcr_committed_seconds_total", "Time with FCR sold.",
                lambda d: d.core.memory.compliance.committed_seconds),
-        Metric("fcr_unknown_seconds_total", "The part of it with no trusted SOC.",
+        Metric("fcr_unknown_seconds_total", "The part of it with no trusted SOC or frequency.",
                lambda d: d.core.memory.compliance.unknown_seconds),
         Metric("fcr_excused_seconds_total", "The part of it in alert state or its recovery.",
                lambda d: d.core.memory.compliance.excused_seconds),
@@ -88,6 +151,31 @@ METRICS: dict[str, list[Metric]] = {
                lambda d: d.core.compliance.alert.active, live=True),
         Metric("fcr_excused", "1 in alert state and its recovery, when the FCR window may be left.",
                lambda d: d.core.compliance.alert.excused, live=True),
+        Metric("fcr_reserve_mode_ratio", "How far FCR has changed to reserve mode, if that is switched on.",
+               lambda d: field_of(d.core.dispatcher.reserve_mode, "weight"), live=True),
+    ],
+    "Delivery": [
+        Metric("reserve_sold_watts", "Reserve sold for now.", _each(_sold_mw), ("product",), scale=WATTS, live=True),
+        Metric("reserve_held_watts", "The power that the last command keeps free for it.",
+               _each(_held_mw), ("product",), scale=WATTS, live=True),
+        Metric("reserve_called_watts", "What the grid calls for. Positive is discharge.",
+               _each(_called_mw), ("product",), scale=WATTS, live=True),
+        Metric("reserve_deliverable_watts", "The most that energy and power allow at the worst SOC within the margin.",
+               _each(_sure_mw), ("product",), scale=WATTS, live=True),
+        Metric("reserve_state", "1 for the state of each reserve that is sold.",
+               lambda d: {(p, state): _state(d, p) is state for p in RESERVES for state in State},
+               ("product", "state"), live=True),
+        Metric("reserve_seconds_total", "Time with the reserve sold, by its state.",
+               lambda d: {(p, state): s for p in RESERVES for state, s in _totals(d, p).seconds.items()},
+               ("product", "state")),
+        Metric("reserve_sold_joules_total", "Reserve sold, as power times time.",
+               _each(lambda d, p: _totals(d, p).sold_mwh), ("product",), scale=JOULES),
+        Metric("reserve_paid_joules_total", "The part of it that earns pay.",
+               _each(lambda d, p: _totals(d, p).paid_mwh), ("product",), scale=JOULES),
+        Metric("afrr_setpoint_watts", "The TSO's setpoint, before it is clamped to what is sold.",
+               lambda d: d.core.snapshot.afrr_setpoint_mw, scale=WATTS, live=True),
+        Metric("record_lost_ticks_total", "Ticks that the record lacks because the disk failed for too long.",
+               lambda d: d.recorder.lost_rows),
     ],
 }
 # fmt: on
