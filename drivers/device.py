@@ -7,25 +7,23 @@ and a device that forgot its settings gets them again before it gets any power.
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import AsyncIterator, Iterable
 
 from drivers.contract import Command, DeviceError, Reading
 from drivers.droop import Droop
 from drivers.link import Links, Sample
+from drivers.modbus import model711
 from drivers.profiles.capabilities import Capabilities
-from drivers.profiles.decoding import Decoder
-from drivers.profiles.encoding import Action, actions, sources
-from drivers.profiles.schema import Profile, Step
+from drivers.profiles.control import TIMER_SOURCES, Step
+from drivers.profiles.decoding import Decoder, Value, as_reading
+from drivers.profiles.encoding import Action, Encoder, sources
+from drivers.profiles.schema import Profile
+from drivers.sequences import NotAdopted, Samples, Sequences, renewal_pace_s
 from drivers.settings import DeviceSettings
+from drivers.telecontrol import AfrrSetpoint, Telecontrol
 
-POLL_S = 0.02
-SETTLE_S = 0.3
-"""How long one call waits for a device to show a new setting. The next call tries again."""
-
-
-class NotAdopted(DeviceError):
-    """The device accepted a setting and does not show it."""
+REMEMBER_S = 10
+"""A write takes the rating and the BMS's values from the last reading, if that is no older than this."""
 
 
 class ProfileDriver:
@@ -39,29 +37,58 @@ class ProfileDriver:
         settings: DeviceSettings,
         rated_mw: float,
         droop: Droop,
+        telecontrol: Telecontrol | None = None,
     ) -> None:
         self.profile = profile
         self.links = links
         self.capabilities = capabilities
+        self.telecontrol = telecontrol
         self.decoder = Decoder(profile, rated_mw, droop)
-        self._settings, self._rated_mw, self._droop = settings, rated_mw, droop
+        self.timeout_seconds = settings.timeout_seconds
+        self._settings, self._site_mw, self._droop = settings, rated_mw, droop
+        self._device_mw = rated_mw
+        self._afrr = AfrrSetpoint(self.decoder, settings.max_age_seconds)
+        self._sequences = Sequences(links)
+        self._model711 = model711.Model711(self._sequences) if profile.control.droop_model else None
 
-        steps = profile.control.steps
-        self._control_links = {links.of(step.point) for step in steps}
-        self._needed_to_write = profile.inputs(
-            step.point
-            if step.expect or profile.points[step.point].optional
-            else profile.points[step.point].scale_factor or ""
-            for step in steps
+        control, points = profile.control, profile.points
+        steps = control.steps
+        # A heartbeat for a BMS on another host must not stand between the inverter and its setpoint.
+        self._control_links = {links.of(step.point) for step in steps if step not in control.renew}
+        self._read_for_writes = profile.inputs(
+            [
+                "rated_power_w",
+                *(step.copy_of or "" for step in steps),
+                *(step.point for step in steps if points[step.point].optional),
+            ]
         )
+        self._read_before_write = profile.inputs(
+            [
+                *(step.point for step in steps if step.verb != "write"),
+                *(points[step.point].scale_factor or "" for step in steps),
+                *(step.countdown or "" for step in steps),
+                *(model711.POINTS if self._model711 else ()),
+            ]
+        )
+        self._last_read: tuple[float, Samples] = -math.inf, {}
         self._lock = asyncio.Lock()
         self._newest = Command(power_mw=0)
-        self._heartbeat = 0
+        self._count = 0
         self._connections = 0
-        self._in_force: dict[str, list[Action]] = {}
 
     async def read(self) -> Reading:
-        return self.decoder.reading(await self.sample(self.decoder.needs))
+        if self.telecontrol:
+            self.telecontrol.start()
+        samples = await self.sample(self.decoder.needs | self._read_for_writes)
+        self._last_read = asyncio.get_running_loop().time(), samples
+        fields = self.fields(samples)
+        self._device_mw = fields["rated_mw"].number or self._device_mw
+        return as_reading(fields)
+
+    def fields(self, samples: Samples) -> dict[str, Value]:
+        """Each field of a Reading, with the reason where it is unusable."""
+        afrr = self.telecontrol.value() if self.telecontrol else self._afrr.value(samples)
+        return self.decoder.fields(samples) | {"afrr_setpoint_mw": afrr}
 
     async def sample(self, names: frozenset[str]) -> dict[str, Sample]:
         async with self._turn() as deadline:
@@ -69,39 +96,50 @@ class ProfileDriver:
 
     async def write(self, command: Command) -> None:
         self._newest = command
-        control = self.profile.control
+        control, sequences = self.profile.control, self._sequences
         async with self._turn() as deadline:
             samples = await self._prepare(deadline)
-            self._heartbeat += 1
-            values = self._values(self._newest)
+            encoder = self._encoder(self._newest, samples)
             try:
-                await self._hold("take", self._actions(control.take, values, samples), samples, deadline)
+                await sequences.hold("take", self._actions(control.take, encoder), samples, deadline)
             except NotAdopted:
                 # With no watchdog to end it, the only safe power is none.
                 await self._zero(samples, deadline)
                 raise
-            await self._run(self._actions(control.command, values, samples), deadline)
-            await self._hold("reserve", self._actions(control.reserve, values, samples), samples, deadline)
-            await self._run(self._actions(control.renew, values, samples), deadline)
-            if values["droop_on"] and not self.capabilities.device_droop:
+            await sequences.run(self._due(control.command, encoder), samples, deadline)
+            self._count += 1
+            try:
+                await sequences.hold("reserve", self._actions(control.reserve, encoder), samples, deadline)
+                if self._model711:
+                    await self._model711.apply(encoder, deadline)
+            finally:
+                # A reserve that is refused is no reason to starve a watchdog.
+                renewals = [step for step in control.renew if self.links.of(step.point).is_open]
+                await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
+            if encoder.values["droop_on"] and not self.capabilities.device_droop:
                 raise DeviceError(f"the reserve is not held: {self.capabilities.fcr_problem('device')}")
 
-    def rehearse(self, command: Command, samples: Mapping[str, Sample]) -> None:
-        """Work a command out and send nothing. Raises DeviceError where `write` would for a missing point."""
-        self._actions(self.profile.control.steps, self._values(command), samples)
+    def rehearse(self, command: Command, samples: Samples) -> None:
+        """Work a command out and send nothing. Raises DeviceError where `write` is sure to."""
+        encoder = self._encoder(command, samples)
+        self._actions(self.profile.control.steps, encoder)
+        if self._model711 and encoder.values["droop_on"]:
+            self._model711.wanted(encoder)
 
     async def release(self) -> None:
         async with self._turn() as deadline:
             await self._zero(await self._prepare(deadline), deadline)
 
     async def close(self) -> None:
+        if self.telecontrol:
+            await self.telecontrol.close()
         for link in self.links.all:
             await link.close()
 
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[float]:
         """One call at a time. Waiting for the turn counts toward the deadline."""
-        deadline = asyncio.get_running_loop().time() + self._settings.timeout_seconds
+        deadline = asyncio.get_running_loop().time() + self.timeout_seconds
         try:
             async with asyncio.timeout_at(deadline):
                 await self._lock.acquire()
@@ -112,65 +150,52 @@ class ProfileDriver:
         finally:
             self._lock.release()
 
-    async def _prepare(self, deadline: float) -> dict[str, Sample]:
+    async def _prepare(self, deadline: float) -> Samples:
         for link in self._control_links:
             await link.read(frozenset(), deadline)
-        samples = await self.links.read(self._needed_to_write, deadline)
         connections = sum(link.connections for link in self._control_links)
         if connections != self._connections:
             self._connections = connections
-            self._in_force.clear()
-        return samples
+            self._sequences.forget()
+        names, (read_s, remembered) = self._read_before_write, self._last_read
+        if asyncio.get_running_loop().time() - read_s > REMEMBER_S:
+            names |= {name for name in self._read_for_writes if self.links.of(name) in self._control_links}
+            remembered = {}
+        return {**remembered, **await self.links.read(names, deadline)}
 
-    def _values(self, command: Command) -> dict[str, float]:
-        return sources(command, self._heartbeat, self._settings, self._rated_mw, self._droop)
+    def _encoder(self, command: Command, samples: Samples) -> Encoder:
+        self._device_mw = self.decoder.field("rated_mw", samples).number or self._device_mw
+        values = sources(
+            command, self._count + 1, self._settings, self._droop, self._site_mw, self._device_mw
+        )
+        return Encoder(
+            self.profile, values, samples, lambda name: self.links.of(name).has(name), self.decoder
+        )
 
-    def _actions(
-        self, steps: Sequence[Step], values: Mapping[str, float], samples: Mapping[str, Sample]
-    ) -> list[Action]:
-        return actions(self.profile, steps, values, samples, lambda name: self.links.of(name).has(name))
+    def _actions(self, steps: Iterable[Step], encoder: Encoder) -> list[Action]:
+        return [encoder.action(step) for step in encoder.applicable(steps)]
 
-    async def _zero(self, samples: Mapping[str, Sample], deadline: float) -> None:
-        values = self._values(Command(power_mw=0))
-        await self._run(self._actions(self.profile.control.release, values, samples), deadline)
-
-    async def _hold(
-        self, name: str, wanted: list[Action], samples: Mapping[str, Sample], deadline: float
-    ) -> None:
-        """Run a sequence only if it changed or the device lost it, since settings may live in flash."""
-        expected = [action for action in wanted if not action.is_write]
-        if self._in_force.get(name) != wanted or _first_unmet(expected, samples):
-            self._in_force.pop(name, None)
-            await self._run(wanted, deadline)
-            self._in_force[name] = wanted
-
-    async def _run(self, sequence: list[Action], deadline: float) -> None:
-        for (is_write, link), group in groupby(sequence, lambda a: (a.is_write, self.links.of(a.point))):
-            if is_write:
-                await link.write([(action.point, action.raw) for action in group], deadline)
-            else:
-                await self._wait_for(list(group), deadline)
-
-    async def _wait_for(self, expected: list[Action], deadline: float) -> None:
-        loop = asyncio.get_running_loop()
-        give_up = loop.time() + min(SETTLE_S, (deadline - loop.time()) / 2)
-        while True:
-            samples = await self.links.read(frozenset(action.point for action in expected), deadline)
-            unmet = _first_unmet(expected, samples)
-            if unmet is None:
-                return
-            if loop.time() >= give_up:
-                sample = samples.get(unmet.point)
-                shown = sample and (sample.problem or sample.raw)
-                raise NotAdopted(
-                    f"the device did not take a setting: {unmet.point} is {shown}, not {unmet.raw}"
+    def _due(self, steps: Iterable[Step], encoder: Encoder, renewing: bool = False) -> list[Action]:
+        """The actions of a sequence that runs on every write, less those that can wait."""
+        due = []
+        for step in encoder.applicable(steps):
+            action = encoder.action(step)
+            age_s, pace_s = self._sequences.age_s(action), step.every_seconds or 0.0
+            timer_s = encoder.values[str(step.value)] if step.value in TIMER_SOURCES else 0.0
+            if step.countdown:
+                left_s = encoder.shown(step.countdown)
+                # A countdown that rests at zero has run out, or was never started.
+                is_due = (
+                    left_s <= timer_s - renewal_pace_s(timer_s)
+                    if left_s
+                    else left_s == 0 and age_s >= timer_s
                 )
-            await asyncio.sleep(POLL_S)
+            else:
+                is_due = age_s >= (pace_s or renewing * renewal_pace_s(timer_s))
+            if is_due:
+                due.append(action)
+        return due
 
-
-def _first_unmet(expected: list[Action], samples: Mapping[str, Sample]) -> Action | None:
-    for action in expected:
-        sample = samples.get(action.point)
-        if sample is None or sample.raw is None or not math.isclose(sample.raw, action.raw, rel_tol=1e-7):
-            return action
-    return None
+    async def _zero(self, samples: Samples, deadline: float) -> None:
+        encoder = self._encoder(Command(power_mw=0), samples)
+        await self._sequences.run(self._actions(self.profile.control.release, encoder), samples, deadline)

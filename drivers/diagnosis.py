@@ -1,15 +1,19 @@
-"""Commissioning: read every point once, and say what looks wrong. Nothing here writes."""
+"""Read every point once, and say what looks wrong. Nothing here writes."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from drivers.contract import Command, DeviceError
 from drivers.device import ProfileDriver
 from drivers.droop import Droop
 from drivers.link import Sample
-from drivers.profiles.decoding import Decoder, Value
+from drivers.profiles.decoding import Decoder, Value, is_implemented
+from drivers.profiles.encoding import USE_CONTROLLER
 from drivers.profiles.schema import QUANTITIES, Profile
+
+_EXTRAS = ("cell_max_v", "cell_min_v", "soh")
+"""The controller works without these."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,26 +62,68 @@ def diagnose(profile: Profile, samples: Mapping[str, Sample], site: Site) -> lis
     return [*findings, *_modes(profile, samples, site)]
 
 
-def rehearse(driver: ProfileDriver, samples: Mapping[str, Sample], command: Command) -> list[Finding]:
-    """Whether the device has all that a command needs."""
-    try:
-        driver.rehearse(command, samples)
-    except DeviceError as error:
-        return [Finding("control", str(error))]
-    # A Modbus register may be write-only, so that one cannot be read proves nothing.
-    is_problem = driver.profile.modbus is None
-    controls = sorted({step.point for step in driver.profile.control.steps} & samples.keys())
-    problems = {name: samples[name].problem for name in controls}
-    return [Finding("control", f"{name}: {why}", is_problem) for name, why in problems.items() if why]
+def rehearse(
+    driver: ProfileDriver, samples: Mapping[str, Sample], fcr_sizes_mw: Sequence[float], device_droop: bool
+) -> Iterator[Finding]:
+    """Whether the device has all that commands need, with each of these reserves."""
+    profile, control = driver.profile, driver.profile.control
+    for fcr_mw in (0.0, *fcr_sizes_mw):
+        try:
+            driver.rehearse(Command(power_mw=0, fcr_mw=fcr_mw, device_droop=device_droop), samples)
+        except DeviceError as error:
+            yield Finding("control", str(error))
+            break
+    if control.droop_model and fcr_sizes_mw:
+        yield from _model_711(driver, samples, device_droop)
+    read_back = {step.point for step in control.steps if step.verb != "write"}
+    for name in sorted({step.point for step in control.steps} & samples.keys()):
+        if why := samples[name].problem:
+            # A Modbus register may be write-only, so that one cannot be read proves nothing.
+            yield Finding("control", f"{name}: {why}", profile.modbus is None or name in read_back)
+        elif name in read_back and not (
+            profile.points[name].optional or is_implemented(profile, name, samples)
+        ):
+            yield Finding(
+                "control", f"the device does not implement {name}; truesoc sends no power without it"
+            )
+
+
+def _model_711(driver: ProfileDriver, samples: Mapping[str, Sample], device_droop: bool) -> Iterator[Finding]:
+    enabled, over_hz, under_hz, *timer = (
+        driver.decoder.value(name, samples).number
+        for name in (
+            "droop_enable",
+            "active_deadband_over",
+            "active_deadband_under",
+            "droop_revert_time",
+            "droop_revert_set",
+        )
+    )
+    if enabled is None:
+        return
+    if device_droop and None in timer:
+        yield Finding(
+            "control", f"model 711 has no reversion timer, so its FCR would never end; {USE_CONTROLLER}"
+        )
+    deadband_hz = min(over_hz or 0, under_hz or 0)
+    if enabled and device_droop:
+        yield Finding(
+            "mode", "the device's present droop is replaced while it holds FCR; ask the grid operator", False
+        )
+    elif enabled and deadband_hz < driver.decoder.droop.full_hz:
+        text = f"the device's own droop is on from {deadband_hz * 1000:g} mHz, and beyond that it may ignore setpoints"
+        yield Finding("mode", f"{text}; truesoc leaves a grid code's droop alone", False)
 
 
 def _implausible(profile: Profile, samples: Mapping[str, Sample], site: Site) -> Iterator[Finding]:
     decoder = Decoder(profile, site.rated_mw, site.droop)
     fields = decoder.fields(samples)
     for field, value in fields.items():
-        if value.problem:
+        if value.problem and field != "afrr_setpoint_mw":
             number = decoder.value(QUANTITIES[field][0], samples).number if field in QUANTITIES else None
-            yield _unusable(field, value, number, site)
+            yield replace(_unusable(field, value, number, site), is_problem=field not in _EXTRAS)
+    if "power_w" not in samples and "power_w" in profile.points and profile.points["power_w"].model == 701:
+        yield Finding("mode", 'if the device has models 103 and 124, set device.profile = "sunspec-legacy"')
     soc = fields["soc"].number
     if soc and soc <= 0.01:
         yield Finding(
@@ -87,10 +133,8 @@ def _implausible(profile: Profile, samples: Mapping[str, Sample], site: Site) ->
 
     rated_w, rated_wh = (decoder.value(name, samples).number for name in ("rated_power_w", "rated_energy_wh"))
     if rated_w and not math.isclose(rated_w / 1e6, site.rated_mw, rel_tol=0.02):
-        # SunSpec's slope is relative to the device's own rating, so there a smaller figure is wrong too.
-        matters = site.rated_mw > rated_w / 1e6 or profile.control.sends("droop_slope")
         text = f"the device is rated {rated_w / 1e6:g} MW, but battery.power_mw is {site.rated_mw:g}"
-        yield Finding("rating", text, matters or site.rated_mw < rated_w / 3e6)
+        yield Finding("rating", text, not rated_w / 3e6 <= site.rated_mw <= rated_w / 1e6)
     if rated_wh and not 0.7 <= site.energy_mwh / (rated_wh / 1e6) <= 1.02:
         text = f"the device holds {rated_wh / 1e6:g} MWh, but battery.energy_mwh is {site.energy_mwh:g}"
         yield Finding("rating", text)

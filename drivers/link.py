@@ -9,15 +9,29 @@ import contextlib
 import socket
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from drivers.contract import DeviceError
 from drivers.errors import reason
 
+BUSY_PAUSE_S = 0.02
+BUSY_TRIES = 100
+
+Reply = TypeVar("Reply")
+
 
 class NoAnswer(DeviceError):
     """The deadline passed."""
+
+
+class Refused(DeviceError):
+    """The device answered, and turned the request down."""
+
+
+class Busy(DeviceError):
+    """The device answered, and wants to be asked again."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +56,11 @@ class Link(ABC):
         self._connect_seconds = connect_seconds
         self._opening: asyncio.Task[str | None] | None = None
         self._trusted = False
+        self._deadline = 0.0
+
+    @property
+    def is_open(self) -> bool:
+        return self._trusted and self._is_open()
 
     async def read(self, names: frozenset[str], deadline: float) -> dict[str, Sample]:
         """Points that the device does not have are left out. With no names, this only connects."""
@@ -51,22 +70,22 @@ class Link(ABC):
 
     async def write(self, raws: Sequence[tuple[str, float]], deadline: float) -> None:
         """Write in order. This never connects: the raw values were made for the present connection."""
-        if not (self._trusted and self._is_open()):
+        if not self.is_open:
             raise DeviceError(f"{self.url}: the connection was lost")
         async with self._request(deadline):
             await self._write(raws)
 
     async def close(self) -> None:
-        if self._opening:
+        if self._opening and not self._opening.done():
             self._opening.cancel()
             self._abort()
             await asyncio.wait([self._opening])
-            self._opening = None
+        self._opening = None
         self._trusted = False
         await self._disconnect()
 
     async def _ensure_open(self, deadline: float) -> None:
-        if self._trusted and self._is_open():
+        if self.is_open:
             return
         earlier_failure = None
         if self._opening is None or self._opening.done():
@@ -100,8 +119,23 @@ class Link(ABC):
             async with self._until(deadline):
                 yield
         except Exception as error:
-            self._trusted = False
-            raise DeviceError(f"{self.url}: {reason(error)}") from error
+            self._trusted &= isinstance(error, Busy)
+            raise (Refused if isinstance(error, Refused) else DeviceError)(
+                f"{self.url}: {reason(error)}"
+            ) from error
+
+    async def _patiently(self, ask: Callable[[], Awaitable[Reply]]) -> Reply:
+        """A busy device did not act on the request, so even a write can be asked again."""
+        loop = asyncio.get_running_loop()
+        for _ in range(BUSY_TRIES):
+            began = loop.time()
+            try:
+                return await ask()
+            except Busy:
+                if 2 * (loop.time() - began + BUSY_PAUSE_S) > self._deadline - loop.time():
+                    raise
+            await asyncio.sleep(BUSY_PAUSE_S)
+        return await ask()
 
     @contextlib.asynccontextmanager
     async def _until(self, deadline: float) -> AsyncIterator[None]:
@@ -112,7 +146,7 @@ class Link(ABC):
         """
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
         assert task
-        cancellations = task.cancelling()
+        cancellations, self._deadline = task.cancelling(), deadline
         cut = loop.call_at(deadline, self._cut)
         try:
             async with asyncio.timeout_at(deadline):

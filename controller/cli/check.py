@@ -1,11 +1,13 @@
 """`truesoc check`: validate the config and read the device, without a single write."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from controller.cli.options import ConfigFile, Preset, Sets, build_config
 from controller.config import Config
-from controller.errors import InputError, RunError
+from controller.config.reserves import Product
+from controller.errors import RunError
 
 if TYPE_CHECKING:
     from drivers.device import ProfileDriver
@@ -18,30 +20,28 @@ def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> 
     """Validate the config, read the device and flag what looks wrong. Writes nothing."""
     import asyncio
 
-    from drivers.factory import SetupError, open_driver
+    from controller.daemon.device import cautions, open_device
+    from drivers.diagnosis import Finding
 
-    config = build_config(file, preset, sets)
+    driver, config = open_device(build_config(file, preset, sets))
     # A tick gives up early and tries again. Here there is one try, so it may take as long as connecting does.
-    patient = {"timeout_seconds": config.device.connect_seconds + config.device.timeout_seconds + 2}
-    try:
-        driver = open_driver(
-            config.device.model_copy(update=patient),
-            rated_mw=config.battery.power_mw,
-            droop=config.market.fcr.droop,
-        )
-    except SetupError as error:
-        raise InputError(str(error)) from None
-    samples, read_seconds = asyncio.run(_sample(driver))
-    findings = list(_findings(config, driver, samples, read_seconds))
+    tick_timeout_s = driver.timeout_seconds
+    driver.timeout_seconds += config.device.connect_seconds + 2
+    samples, fields, read_seconds = asyncio.run(_sample(driver))
+    findings = list(_findings(config, driver, samples, fields))
+    if read_seconds > tick_timeout_s / 2:
+        text = f"a reading takes {read_seconds:.2f} s, and a write longer; raise device.timeout_seconds"
+        findings.append(Finding("timing", text, is_problem=False))
 
     print(f"Profile {driver.capabilities.profile}: {driver.profile.title}")
     for link in driver.links.all:
         print(f"Device {link.url}" + (f": {link.identity}" if link.identity else ""))
     _print_table([("Point", "Where", "Registers", "Raw", "Decoded"), *_point_rows(driver, samples)])
-    fields = driver.decoder.fields(samples)
     _print_table([("Reading", "Value"), *((name, _show(value, name)) for name, value in fields.items())])
     print()
-    for warning in driver.capabilities.warnings:
+    if config.market.fcr.enabled and not driver.capabilities.fcr_problem(config.control.fcr or "device"):
+        print(f"The {config.control.fcr} adds the FCR droop.")
+    for warning in cautions(config, driver.capabilities):
         print(f"warning: {warning}")
     for finding in findings:
         print(f"{'PROBLEM' if finding.is_problem else 'warning'} ({finding.topic}): {finding.text}")
@@ -50,8 +50,8 @@ def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> 
     print("The config is valid and the device answers. Nothing was written.")
 
 
-async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], float]:
-    """Every point, and how long one reading takes."""
+async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], dict[str, "Value"], float]:
+    """Every point, every field of a reading, and how long one reading takes."""
     import time
 
     from drivers import DeviceError
@@ -59,10 +59,13 @@ async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], float]:
 
     try:
         samples = await sample_all(driver)
+        if driver.telecontrol:
+            await driver.telecontrol.poll(driver.timeout_seconds)
+        fields = driver.fields(samples)
         await driver.read()  # An unreadable point may have cost the connection.
         started = time.monotonic()
         await driver.read()
-        return samples, time.monotonic() - started
+        return samples, fields, time.monotonic() - started
     except DeviceError as error:
         mend = "; check device.url and that the device is on (`truesoc emulate` starts an emulated one)"
         raise RunError(f"{error}{'' if '; ' in str(error) else mend}") from None
@@ -71,29 +74,53 @@ async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], float]:
 
 
 def _findings(
-    config: Config, driver: "ProfileDriver", samples: Mapping[str, "Sample"], read_seconds: float
+    config: Config, driver: "ProfileDriver", samples: Mapping[str, "Sample"], fields: Mapping[str, "Value"]
 ) -> Iterator["Finding"]:
-    from drivers import Command
+    from controller.daemon.device import misfits
     from drivers.diagnosis import Finding, Site, diagnose, rehearse
 
     battery, fcr, can = config.battery, config.market.fcr, driver.capabilities
     yield from diagnose(driver.profile, samples, Site(battery.power_mw, battery.energy_mwh, fcr.droop))
-    reserve_mw = battery.power_mw / 2 if fcr.enabled else 0.0
-    command = Command(power_mw=0, fcr_mw=reserve_mw, device_droop=config.control.fcr == "device")
-    yield from rehearse(driver, samples, command)
-    if fcr.enabled and (problem := can.fcr_problem(config.control.fcr)):
-        yield Finding("mode", problem)
-    elif fcr.enabled and not command.device_droop and driver.decoder.reading(samples).frequency_hz is None:
+    device_droop = config.control.fcr == "device"
+    yield from rehearse(driver, samples, _fcr_sizes_mw(config), device_droop)
+    yield from (Finding(*misfit) for misfit in misfits(config, can))
+    if fcr.enabled and not device_droop and can.frequency and fields["frequency_hz"].number is None:
         yield Finding(
             "mode", 'control.fcr = "controller" needs the grid frequency, and the device shows none'
         )
-    if can.revert_seconds and can.revert_seconds < 2 * config.control.tick_seconds:
-        yield Finding(
-            "timing", f"the device reverts after {can.revert_seconds} s; lower control.tick_seconds"
-        )
-    if read_seconds > config.device.timeout_seconds / 2:
-        text = f"a reading takes {read_seconds:.2f} s, and a write longer; raise device.timeout_seconds"
-        yield Finding("timing", text, is_problem=False)
+    afrr = fields["afrr_setpoint_mw"]
+    if config.market.afrr.enabled and can.afrr_setpoint and afrr.number is None:
+        why = afrr.problem or "the device shows none; set device.telecontrol.url"
+        yield Finding("aFRR", f"the setpoint is unknown: {why}")
+    if fcr.enabled and (text := _too_small(config)):
+        yield Finding("size", text, is_problem=False)
+
+
+def _fcr_sizes_mw(config: Config) -> list[float]:
+    """The bids that the site could make, thinned out where there are very many."""
+    from controller.config.site import Site
+
+    reserve = Site.of(config).reserves[Product.FCR]
+    if not reserve.enabled:
+        return []
+    step_mw = reserve.step_mw or reserve.max_mw / 10
+    lots = range(
+        max(1, math.ceil(reserve.min_mw / step_mw - 1e-9)), math.floor(reserve.max_mw / step_mw + 1e-9) + 1
+    )
+    return [lot * step_mw for lot in lots[:: -1 - len(lots) // 100]] or [reserve.max_mw]
+
+
+def _too_small(config: Config) -> str | None:
+    battery, largest_mw = config.battery, max(_fcr_sizes_mw(config))
+    usable_mwh = battery.energy_mwh * (battery.soc_max - battery.soc_min)
+    per_mw = config.market.fcr.prequalification_mwh_per_mw
+    if usable_mwh >= per_mw * largest_mw:
+        return None
+    return (
+        f"the battery may be too small to prequalify {largest_mw:g} MW of FCR: that takes {per_mw * largest_mw:.3g} "
+        f"usable MWh ({per_mw:g} per MW, which is unconfirmed), and it has {usable_mwh:.3g}; ask the TSO, and set "
+        f"market.fcr.prequalified_mw to what is approved, probably {usable_mwh / per_mw:.3g} at most"
+    )
 
 
 def _point_rows(driver: "ProfileDriver", samples: Mapping[str, "Sample"]) -> Iterator[tuple[str, ...]]:

@@ -7,12 +7,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from controller.config import Config
+from controller.config.load import with_overrides
 from controller.daemon.histogram import Histogram
 from controller.errors import InputError
 from drivers.contract import Command, DeviceError, Reading
+from drivers.device import ProfileDriver
 from drivers.factory import SetupError, open_driver
+from drivers.profiles.capabilities import Capabilities
 
 log = logging.getLogger(__name__)
+
+SLOWEST_DROOP_TICK_S = 2
+"""FCR has to begin within this time."""
 
 
 @dataclass
@@ -38,20 +44,44 @@ class Health:
         self.durations.add(time.monotonic() - began)
 
 
+def open_device(config: Config) -> tuple[ProfileDriver, Config]:
+    """The driver, and the config with `control.fcr` settled. Touches no socket. Raises InputError."""
+    try:
+        driver = open_driver(config.device, rated_mw=config.battery.power_mw, droop=config.market.fcr.droop)
+    except SetupError as error:
+        raise InputError(str(error)) from None
+    if config.control.fcr is None:
+        config = with_overrides(config, {"control.fcr": driver.capabilities.fcr_mode})
+    return driver, config
+
+
+def misfits(config: Config, can: Capabilities) -> Iterator[tuple[str, str]]:
+    """Why this device cannot serve this config: a topic and a sentence each."""
+    if config.market.fcr.enabled and (problem := can.fcr_problem(config.control.fcr or "device")):
+        yield "mode", problem
+    if config.market.afrr.enabled and not can.afrr_setpoint:
+        yield "mode", f"profile {can.profile} has no aFRR setpoint; set device.telecontrol.url"
+    if can.revert_seconds and can.revert_seconds < 2 * config.control.tick_seconds:
+        yield "timing", f"the device reverts after {can.revert_seconds} s; lower control.tick_seconds"
+
+
+def cautions(config: Config, can: Capabilities) -> Iterator[str]:
+    yield from can.warnings
+    if not config.market.fcr.enabled:
+        return
+    if warning := can.fcr_warning(config.control.fcr or "device"):
+        yield warning
+    if config.control.fcr == "controller" and config.control.tick_seconds > SLOWEST_DROOP_TICK_S:
+        yield "the controller computes the droop only once a tick; lower control.tick_seconds for FCR"
+
+
 class Device:
     def __init__(self, config: Config) -> None:
         """Touches no socket. Raises InputError."""
-        try:
-            self.driver = open_driver(
-                config.device, rated_mw=config.battery.power_mw, droop=config.market.fcr.droop
-            )
-        except SetupError as error:
-            raise InputError(str(error)) from None
-        can = self.driver.capabilities
-        if config.market.fcr.enabled and (problem := can.fcr_problem(config.control.fcr)):
+        self.driver, self.config = open_device(config)
+        for _, problem in misfits(self.config, self.driver.capabilities):
             raise InputError(problem)
-        if can.revert_seconds and can.revert_seconds < 2 * config.control.tick_seconds:
-            raise InputError(f"the device reverts after {can.revert_seconds} s; lower control.tick_seconds")
+        self.warnings = tuple(cautions(self.config, self.driver.capabilities))
 
         self.reads, self.writes = Health(), Health()
         self.up = False

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
@@ -11,7 +11,7 @@ from pymodbus.pdu import ModbusPDU
 
 from drivers.address import Address, Network
 from drivers.contract import DeviceError
-from drivers.link import Link, Sample, reset
+from drivers.link import Busy, Link, Refused, Sample, reset
 from drivers.modbus import sunspec
 from drivers.modbus.registers import Block, Place, place, plan_blocks, unit_of
 from drivers.profiles.points import Point
@@ -29,6 +29,7 @@ _EXCEPTIONS = {
     10: "gateway has no such path; check device.unit",
     11: "no such unit; check device.unit",
 }
+_KINDS = {1: Refused, 2: sunspec.NoSuchRegister, 3: sunspec.NoSuchRegister, 4: Refused, 6: Busy}
 LATE_REPLY_S = 0.5
 """RTU replies carry no number, so a late one must pass before the next request can be asked."""
 _NO_OWN_TIMEOUT_S = 3600
@@ -39,7 +40,9 @@ class ModbusLink(Link):
     def __init__(
         self, address: Address, points: Mapping[str, Point], options: ModbusOptions, connect_seconds: float
     ) -> None:
-        super().__init__(address.url, connect_seconds + options.connect_delay_seconds)
+        super().__init__(
+            address.url, max(connect_seconds, options.timeout_seconds or 0) + options.connect_delay_seconds
+        )
         self._address = address
         self._points = points
         self._options = options
@@ -48,6 +51,7 @@ class ModbusLink(Link):
         self._plans: dict[frozenset[str], list[Block]] = {}
         self._pending: asyncio.Timeout | None = None
         self._reply_overdue = False
+        self._quiet_until = 0.0
 
     def has(self, name: str) -> bool:
         return name in self._places
@@ -89,7 +93,9 @@ class ModbusLink(Link):
         plates = []
         for unit in sorted({unit_of(point, options) for point in self._points.values() if point.model}):
             read = partial(self._registers, unit, "holding")
-            models[unit] = await sunspec.discover(read, options.signatures)
+            models[unit] = await sunspec.discover(
+                read, options, {point.model for point in self._points.values()}
+            )
             plates.append(await sunspec.nameplate(read, models[unit]))
         self.identity = "; ".join(plates)
 
@@ -101,7 +107,23 @@ class ModbusLink(Link):
                 found = place(point, options, model.start)
                 if found.end <= model.end:
                     places[name] = found
-        return places
+        optional = [name for name in places if places[name].point.optional and not places[name].point.model]
+        missing = await self._missing(optional, places)
+        return {name: at for name, at in places.items() if name not in missing}
+
+    async def _missing(self, names: Sequence[str], places: Mapping[str, Place]) -> set[str]:
+        """The points at which the device has no register. Asking for one would fail a whole reading."""
+        missing = set()
+        for block in plan_blocks(names, places, self._options.max_block, 0):
+            try:
+                await self._registers(block.area.unit, block.area.table, block.start, block.end - block.start)
+            except Refused:
+                if len(block.names) == 1:
+                    missing |= block.names
+                    continue
+                for name in block.names:
+                    missing |= await self._missing([name], places)
+        return missing
 
     async def _read(self, names: frozenset[str]) -> dict[str, Sample]:
         if names not in self._plans:
@@ -133,9 +155,9 @@ class ModbusLink(Link):
         for unit, start, values in requests:
             client = self._open_client()
             if self._options.single_writes and len(values) == 1:
-                request = client.write_register(start, values[0], device_id=unit)
+                request = partial(client.write_register, start, values[0], device_id=unit)
             else:
-                request = client.write_registers(start, values, device_id=unit)
+                request = partial(client.write_registers, start, values, device_id=unit)
             reply = await self._ask(request, f"writing register {start} of unit {unit}")
             if reply.address != start:
                 raise DeviceError(f"a write to register {start} was confirmed for register {reply.address}")
@@ -144,24 +166,32 @@ class ModbusLink(Link):
         client = self._open_client()
         read = client.read_input_registers if table == "input" else client.read_holding_registers
         doing = f"reading {table} register {start} of unit {unit}"
-        reply = await self._ask(read(start, count=count, device_id=unit), doing)
+        reply = await self._ask(partial(read, start, count=count, device_id=unit), doing)
         if len(reply.registers) != count:
-            raise DeviceError(f"{doing}: the reply has {len(reply.registers)} registers, not {count}")
+            raise Refused(f"{doing}: the reply has {len(reply.registers)} registers, not {count}")
         return list(reply.registers)
 
-    async def _ask(self, request: Awaitable[ModbusPDU], doing: str) -> ModbusPDU:
+    async def _ask(self, request: Callable[[], Awaitable[ModbusPDU]], doing: str) -> ModbusPDU:
+        return await self._patiently(partial(self._ask_once, request, doing))
+
+    async def _ask_once(self, request: Callable[[], Awaitable[ModbusPDU]], doing: str) -> ModbusPDU:
+        loop = asyncio.get_running_loop()
+        if (pause_s := self._quiet_until - loop.time()) > 0:
+            await asyncio.sleep(pause_s)
+        self._open_client()
         self._reply_overdue = True
         try:
             async with asyncio.timeout(None) as self._pending:
-                reply = await request
+                reply = await request()
         except TimeoutError:
             raise DeviceError("the connection was lost") from None
         finally:
             self._pending = None
         self._reply_overdue = False
+        self._quiet_until = loop.time() + self._options.pause_seconds
         if reply.isError():
             code = reply.exception_code
-            kind = sunspec.NoSuchRegister if code in (2, 3) else DeviceError
+            kind = _KINDS.get(code, DeviceError)
             raise kind(f"{doing}: exception {code} ({_EXCEPTIONS.get(code, 'unknown')})")
         return reply
 

@@ -15,7 +15,7 @@ from pydantic import Field, SecretStr
 from drivers.credentials import credential
 from drivers.errors import SetupError
 from drivers.files import Table, read_bytes, read_toml
-from drivers.settings import DeviceSettings
+from drivers.settings import Connection
 
 
 class Login(Table):
@@ -121,16 +121,16 @@ def load_login(path: Path) -> Login:
     return read_toml(_locate(path), Login, "the credentials file")
 
 
-def client_security(settings: DeviceSettings) -> tuple[Identity, x509.Certificate] | None:
+def client_security(settings: Connection) -> tuple[Identity, x509.Certificate] | None:
     """Who we are and whom we trust, or None where the config asks for no security."""
     if settings.security == "none":
         return None
     if not (settings.certificate and settings.private_key and settings.server_certificate):
         keys = ("certificate", "private_key", "server_certificate")
-        missing = ", ".join(f"device.{key}" for key in keys if getattr(settings, key) is None)
+        missing = ", ".join(f"{settings.section}.{key}" for key in keys if getattr(settings, key) is None)
         raise SetupError(
             f"OPC UA needs {missing} (`truesoc certificate` makes the files); "
-            'to run without security, set device.security = "none"'
+            f'to run without security, set {settings.section}.security = "none"'
         )
     identity = load_identity(settings.certificate, settings.private_key)
     return identity, load_certificate(settings.server_certificate, "the server certificate")

@@ -1,13 +1,14 @@
 """Ask an OPC UA server for its certificate, so that a person can compare and pin it."""
 
-from asyncua import Client, ua
-from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
+from asyncua import Client
 from asyncua.ua.uaerrors import UaError
 from cryptography import x509
 
 from drivers.address import parse_address
 from drivers.contract import DeviceError
 from drivers.errors import SetupError, reason
+from drivers.opcua.client import acceptable, strongest
+from drivers.settings import WEAKEST_POLICY
 
 TIMEOUT_S = 10
 
@@ -18,14 +19,13 @@ async def fetch_server_certificate(url: str) -> x509.Certificate:
         raise SetupError("the server's URL must start with opc.tcp://")
     try:
         endpoints = await Client(url, timeout=TIMEOUT_S).connect_and_get_server_endpoints()
-        for endpoint in endpoints:
-            encrypts = endpoint.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt
-            if encrypts and endpoint.SecurityPolicyUri == SecurityPolicyBasic256Sha256.URI:
-                return _leaf(endpoint.ServerCertificate or b"")
+        if choice := strongest(endpoints, WEAKEST_POLICY):
+            return _leaf(choice[1].ServerCertificate or b"")
     except (OSError, UaError, ValueError) as error:
         raise DeviceError(f"cannot get the certificate of {url}: {reason(error)}") from None
     raise DeviceError(
-        f"{url} does not offer Basic256Sha256 with sign-and-encrypt; turn that on in the server"
+        f"{url} does not offer sign-and-encrypt with {' or '.join(acceptable(WEAKEST_POLICY))}; "
+        "turn that on in the server"
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from drivers.profiles.schema import Profile
 from drivers.settings import DeviceSettings
@@ -13,13 +14,34 @@ class Capabilities:
     protocol: str
     """"modbus" or "opcua"."""
     device_droop: bool
+    droop: str
+    """How the device's droop combines with the setpoint: "adds", "holds" or "unknown"."""
     frequency: bool
+    too_slow_for_fcr: bool
+    afrr_setpoint: bool
     revert_seconds: int | None
     """How long a setpoint outlives the daemon. None: for ever."""
     warnings: tuple[str, ...]
 
+    @property
+    def fcr_mode(self) -> Literal["device", "controller"]:
+        """Who adds the droop if `control.fcr` is unset."""
+        return "device" if self.droop == "adds" or not self.frequency else "controller"
+
+    def fcr_warning(self, mode: str) -> str | None:
+        """Why FCR may come out wrong with this `control.fcr`."""
+        if mode != "device" or self.droop == "adds" or not self.device_droop:
+            return None
+        habit = "ignores" if self.droop == "holds" else "is not known to follow"
+        return (
+            f'control.fcr = "device" is unsafe with profile {self.profile}: its droop {habit} '
+            "new setpoints while the frequency is outside the deadband; `truesoc commission` tests that"
+        )
+
     def fcr_problem(self, mode: str) -> str | None:
         """Why FCR cannot be delivered with this `control.fcr`, and the mend."""
+        if self.too_slow_for_fcr:
+            return f"profile {self.profile} is too slow for FCR; set market.fcr.enabled = false"
         if self.device_droop if mode == "device" else self.frequency:
             return None
         if not (self.device_droop or self.frequency):
@@ -36,7 +58,7 @@ class Capabilities:
 def describe(name: str, profile: Profile, settings: DeviceSettings) -> Capabilities:
     control = profile.control
     revert_seconds = _revert_seconds(profile, settings)
-    device_droop = control.sends("droop_on")
+    device_droop = control.has_droop
     notes = {
         "is not confirmed on hardware": not profile.confirmed_on_hardware,
         "has no watchdog: if the daemon dies, the last setpoint stays in force": revert_seconds is None,
@@ -46,15 +68,26 @@ def describe(name: str, profile: Profile, settings: DeviceSettings) -> Capabilit
         f"reverts after {revert_seconds} s, which is not device.revert_seconds": (
             revert_seconds not in (None, settings.revert_seconds)
         ),
-        "has a droop that never expires": device_droop and not control.sends("droop_revert_seconds"),
+        "has a droop that never expires": control.sends("droop_on")
+        and not control.sends("droop_revert_seconds"),
     }
     warnings = [f"profile {name} {note}" for note, applies in notes.items() if applies]
     warnings += [f"profile {name}: {warning}" for warning in profile.warnings]
-    if profile.opcua and settings.security == "none":
-        exposed = "commands and the password" if settings.credentials_file else "commands"
-        warnings.append(f'device.security = "none": {exposed} travel unprotected')
+    for server in (settings, settings.telecontrol):
+        if (server.url or "").startswith("opc.tcp") and server.security == "none":
+            carried = "commands" if server is settings else "aFRR setpoints"
+            exposed = f"{carried} and the password" if server.credentials_file else carried
+            warnings.append(f'{server.section}.security = "none": {exposed} travel unprotected')
     return Capabilities(
-        name, profile.protocol, device_droop, profile.has("frequency_hz"), revert_seconds, tuple(warnings)
+        profile=name,
+        protocol=profile.protocol,
+        device_droop=device_droop,
+        droop=control.droop,
+        frequency=profile.has("frequency_hz"),
+        too_slow_for_fcr=control.too_slow_for_fcr,
+        afrr_setpoint=profile.has("afrr_setpoint_w") or settings.telecontrol.url is not None,
+        revert_seconds=revert_seconds,
+        warnings=tuple(warnings),
     )
 
 
@@ -68,4 +101,4 @@ def _revert_seconds(profile: Profile, settings: DeviceSettings) -> int | None:
     point = next(profile.points[step.point] for step in control.steps if step.value == "revert_seconds")
     if point.scale_factor:
         return settings.revert_seconds
-    return round(point.encode(settings.revert_seconds, rounding=math.ceil) * point.scale)
+    return round(point.scaled(point.encode(settings.revert_seconds, rounding=math.ceil)))

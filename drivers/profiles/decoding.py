@@ -13,10 +13,11 @@ from drivers.contract import Reading
 from drivers.droop import Droop
 from drivers.link import Sample
 from drivers.profiles.points import NoValue, Unusable
-from drivers.profiles.schema import QUANTITIES, Condition, Derived, Profile
+from drivers.profiles.schema import QUANTITIES, Condition, Derived, PointList
 
 MAX_OVERLOAD = 1.5
 """No inverter runs at more than this times its rating."""
+AFRR_POINTS = ("afrr_setpoint_w", "afrr_heartbeat")
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,13 +31,15 @@ class Value:
 ABSENT = Value()
 
 
-def point_value(profile: Profile, name: str, samples: Mapping[str, Sample]) -> float:
+def point_value(profile: PointList, name: str, samples: Mapping[str, Sample]) -> float:
     """Raises Unusable."""
     point, sample = profile.points[name], samples.get(name)
     if sample is None:
         raise NoValue(f"the device lacks model {point.model}" if point.model else "the device lacks it")
-    if sample.problem or sample.raw is None:
-        raise Unusable(sample.problem or "empty")
+    if sample.problem:
+        raise Unusable(sample.problem)
+    if sample.raw is None:
+        raise NoValue("empty")
     try:
         exponent = point_value(profile, point.scale_factor, samples) if point.scale_factor else 0
     except Unusable as error:
@@ -44,9 +47,26 @@ def point_value(profile: Profile, name: str, samples: Mapping[str, Sample]) -> f
     return point.decode(sample.raw, exponent)
 
 
+def is_implemented(profile: PointList, name: str, samples: Mapping[str, Sample]) -> bool:
+    """False if the device lacks the point, or says that it has no value for it."""
+    try:
+        point_value(profile, name, samples)
+    except Unusable as error:
+        return not isinstance(error, NoValue)
+    return True
+
+
+def as_reading(fields: Mapping[str, Value]) -> Reading:
+    numbers: dict[str, Any] = {field: value.number for field, value in fields.items()}
+    for field, kind in (("remote", bool), ("ready", bool), ("heartbeat", int)):
+        if numbers[field] is not None:
+            numbers[field] = kind(numbers[field])
+    return Reading(**numbers, invalid=tuple(field for field, value in fields.items() if value.problem))
+
+
 class Decoder:
-    def __init__(self, profile: Profile, rated_mw: float, droop: Droop) -> None:
-        self._profile = profile
+    def __init__(self, profile: PointList, rated_mw: float, droop: Droop) -> None:
+        self.profile, self.droop = profile, droop
         self._seen: set[str] = set()
         most_w = MAX_OVERLOAD * rated_mw * 1e6
         self._plausible = {
@@ -54,47 +74,41 @@ class Decoder:
             "power_w": (-most_w, most_w),
             "frequency_hz": (0.9 * droop.nominal_hz, 1.1 * droop.nominal_hz),
             "heartbeat": (-math.inf, math.inf),
+            **dict.fromkeys(("cell_max_v", "cell_min_v"), (1.0, 5.0)),
+            "soh": (0.01, 1.2),  # New cells may hold more than their rating.
+            "rated_power_w": (1.0, math.inf),
+            "afrr_setpoint_w": (-most_w, most_w),
         }
         conditions = (*profile.status.remote, *profile.status.ready)
         self.needs = profile.inputs(
-            [*(name for name, _ in QUANTITIES.values()), *(c.point for c in conditions)]
+            [*(name for name, _ in QUANTITIES.values()), *AFRR_POINTS, *(c.point for c in conditions)]
         )
         """The points that make a Reading."""
 
-    def reading(self, samples: Mapping[str, Sample]) -> Reading:
-        numbers: dict[str, Any] = {}
-        values = self.fields(samples)
-        for field, value in values.items():
-            if value.number is None:
-                numbers[field] = None
-            elif field in ("remote", "ready"):
-                numbers[field] = bool(value.number)
-            else:
-                numbers[field] = int(value.number) if field == "heartbeat" else value.number
-        return Reading(**numbers, invalid=tuple(field for field, value in values.items() if value.problem))
-
     def fields(self, samples: Mapping[str, Sample]) -> dict[str, Value]:
         """Each field of a Reading, in the Reading's units, with the reason where it is unusable."""
-        fields = {field: self._quantity(name, per, samples) for field, (name, per) in QUANTITIES.items()}
-        fields["remote"] = self._all_hold(self._profile.status.remote, samples)
-        fields["ready"] = self._all_hold(self._profile.status.ready, samples)
+        fields = {field: self.field(field, samples) for field in QUANTITIES}
+        fields["remote"] = self._all_hold(self.profile.status.remote, samples)
+        fields["ready"] = self._all_hold(self.profile.status.ready, samples)
         return fields
 
     def value(self, name: str, samples: Mapping[str, Sample]) -> Value:
         """A point or a derived value, in the profile's units."""
-        if derived := self._profile.derived.get(name):
-            return _derive(derived, [self.value(part, samples) for part in derived.of])
-        if name not in self._profile.points:
+        if derived := self.profile.derived.get(name):
+            return self._derive(derived, samples)
+        if name not in self.profile.points:
             return ABSENT
         try:
-            number = point_value(self._profile, name, samples)
+            number = point_value(self.profile, name, samples)
         except Unusable as error:
-            optional = self._profile.points[name].optional and name not in self._seen
+            optional = self.profile.points[name].optional and name not in self._seen
             return ABSENT if optional and isinstance(error, NoValue) else Value(problem=str(error))
         self._seen.add(name)
         return Value(number)
 
-    def _quantity(self, name: str, per_unit: float, samples: Mapping[str, Sample]) -> Value:
+    def field(self, field: str, samples: Mapping[str, Sample]) -> Value:
+        """One number of a Reading."""
+        name, per_unit = QUANTITIES[field]
         value = self.value(name, samples)
         if value is ABSENT and name in ("soc", "power_w"):
             return Value(problem="the device does not report it")
@@ -104,6 +118,17 @@ class Decoder:
         if not low <= value.number <= high:
             return Value(problem=f"{value.number:.10g} is outside {low:.10g} to {high:.10g}")
         return Value(value.number / per_unit + 0.0)  # Adding zero turns -0.0 into 0.0.
+
+    def _derive(self, derived: Derived, samples: Mapping[str, Sample]) -> Value:
+        if derived.only_when and not (holds := self._all_hold([derived.only_when], samples)).number:
+            return holds if holds.problem else ABSENT
+        value = _combine(derived.rule, [self.value(part, samples) for part in derived.of])
+        if derived.negative_when is None or value.number is None:
+            return value
+        negative = self._all_hold([derived.negative_when], samples)
+        if negative.number is None:
+            return Value(problem=f"its direction is {negative.problem or 'not shown'}")
+        return Value(-value.number) if negative.number else value
 
     def _all_hold(self, conditions: Iterable[Condition], samples: Mapping[str, Sample]) -> Value:
         verdict = ABSENT
@@ -116,18 +141,22 @@ class Decoder:
         return verdict
 
 
-def _derive(derived: Derived, parts: list[Value]) -> Value:
-    if derived.rule == "first":
-        return next((part for part in parts if part is not ABSENT), ABSENT)
+def _combine(rule: str, parts: list[Value]) -> Value:
+    if rule in ("first", "least"):
+        parts = [part for part in parts if part is not ABSENT] or [ABSENT]
+    if rule == "first":
+        return parts[0]
     numbers = [part.number for part in parts if part.number is not None]
     if len(numbers) < len(parts):
         return next((part for part in parts if part.problem), ABSENT)
-    match derived.rule:
+    match rule:
+        case "least":
+            return Value(min(numbers))
         case "sum":
             return Value(sum(numbers))
         case "difference":
             return Value(numbers[0] - numbers[1])
         case "product":
             return Value(numbers[0] * numbers[1])
-        case "magnitude":
+        case _:
             return Value(abs(numbers[0]))

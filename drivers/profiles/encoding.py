@@ -7,19 +7,21 @@ from dataclasses import dataclass
 from drivers.contract import Command, DeviceError
 from drivers.droop import Droop
 from drivers.link import Sample
-from drivers.profiles.decoding import point_value
-from drivers.profiles.points import NoValue, Unusable
-from drivers.profiles.schema import POWER_SOURCES, Profile, Step
+from drivers.profiles.control import POWER_SOURCES, TIMER_SOURCES, Step, Verb
+from drivers.profiles.decoding import Decoder, is_implemented, point_value
+from drivers.profiles.points import Unusable
+from drivers.profiles.schema import Profile
 from drivers.settings import DeviceSettings
 
 HEARTBEAT_PERIOD = 32767
 """The heartbeat wraps here, so that it fits any register."""
+SLOPE_TOLERANCE = 0.02
+USE_CONTROLLER = 'set control.fcr = "controller"'
 
-# Power never rounds up past a limit, and a timeout never rounds down to "never".
-_ROUNDING: dict[float | str, Callable[[float], int]] = {
-    **dict.fromkeys(POWER_SOURCES, math.trunc),
-    "revert_seconds": math.ceil,
-    "droop_revert_seconds": math.ceil,
+# Power and copied limits never round up, and a timeout never rounds down to "never".
+_ROUNDING: dict[float | str | None, Callable[[float], int]] = {
+    **dict.fromkeys((*POWER_SOURCES, None), math.trunc),
+    **dict.fromkeys(TIMER_SOURCES, math.ceil),
 }
 
 
@@ -27,9 +29,9 @@ _ROUNDING: dict[float | str, Callable[[float], int]] = {
 class Action:
     """A step with its raw value worked out."""
 
+    verb: Verb
     point: str
     raw: float
-    is_write: bool
 
 
 def droop_slope(droop: Droop, rated_w: float, fcr_w: float) -> float:
@@ -38,14 +40,14 @@ def droop_slope(droop: Droop, rated_w: float, fcr_w: float) -> float:
 
 
 def sources(
-    command: Command, heartbeat: int, settings: DeviceSettings, rated_mw: float, droop: Droop
+    command: Command, count: int, settings: DeviceSettings, droop: Droop, site_mw: float, device_mw: float
 ) -> dict[str, float]:
-    """Every value that a step can name."""
+    """Every value that a step can name. Shares refer to the device's rating, whatever the site may use of it."""
     if not (math.isfinite(command.power_mw) and math.isfinite(command.fcr_mw) and command.fcr_mw >= 0):
         raise DeviceError(f"refusing to send {command}")
-    rated_w = rated_mw * 1e6
-    power_w = max(-rated_w, min(rated_w, command.power_mw * 1e6))
-    fcr_w = min(rated_w, command.fcr_mw * 1e6)
+    most_w, rated_w = min(site_mw, device_mw) * 1e6, device_mw * 1e6
+    power_w = max(-most_w, min(most_w, command.power_mw * 1e6))
+    fcr_w = min(most_w, command.fcr_mw * 1e6)
     return {
         "power_w": power_w,
         "power_share": power_w / rated_w,
@@ -55,51 +57,69 @@ def sources(
         "droop_slope": droop_slope(droop, rated_w, fcr_w),
         "deadband_hz": droop.deadband_hz,
         "full_hz": droop.full_hz,
-        "heartbeat": heartbeat % HEARTBEAT_PERIOD,
+        "heartbeat": count % HEARTBEAT_PERIOD,
+        "toggle": count % 2,
         "revert_seconds": settings.revert_seconds,
         "droop_revert_seconds": settings.droop_revert_seconds,
     }
 
 
-def actions(
-    profile: Profile,
-    steps: Iterable[Step],
-    values: Mapping[str, float],
-    samples: Mapping[str, Sample],
-    has: Callable[[str], bool],
-) -> list[Action]:
-    """`samples` hold the scale factors, as the device shows them right now."""
-    power_w = values["power_w"]
-    applies = {
-        "always": True,
-        "charge": power_w < 0,
-        "discharge": power_w > 0,
-        "idle": power_w == 0,
-        "droop": bool(values["droop_on"]),
-    }
-    found = []
-    for step in steps:
-        point = profile.points[step.point]
-        if not applies[step.when] or (point.optional and not _implemented(profile, step.point, samples)):
-            continue
-        if not has(step.point):
-            mend = 'set control.fcr = "controller"' if step.when == "droop" else "check device.profile"
-            raise DeviceError(f"the device lacks {step.point} (model {point.model}); {mend}")
+@dataclass(frozen=True, slots=True)
+class Encoder:
+    """For one write. `samples` hold the scale factors, as the device shows them right now."""
+
+    profile: Profile
+    values: Mapping[str, float]
+    samples: Mapping[str, Sample]
+    has: Callable[[str], bool]
+    decoder: Decoder
+
+    def shown(self, name: str) -> float | None:
+        """The number of a point or a derived value, if it is known."""
+        return self.decoder.value(name, self.samples).number
+
+    def applicable(self, steps: Iterable[Step]) -> list[Step]:
+        power_w = self.values["power_w"]
+        applies = {
+            "always": True,
+            "charge": power_w < 0,
+            "discharge": power_w > 0,
+            "idle": power_w == 0,
+            "droop": bool(self.values["droop_on"]),
+        }
+        return [step for step in steps if applies[step.when] and not self._may_skip(step.point)]
+
+    def action(self, step: Step) -> Action:
+        if not self.has(step.point):
+            mend = USE_CONTROLLER if step.when == "droop" else "check device.profile"
+            model = self.profile.points[step.point].model
+            raise DeviceError(f"the device lacks {step.point} (model {model}); {mend}")
+        if step.value is None:
+            return Action(step.verb, step.point, self.raw(step.point, None, self.shown(step.copy_of or "")))
+        return Action(step.verb, step.point, self.raw(step.point, step.value))
+
+    def raw(self, name: str, source: float | str | None, copied: float | None = None) -> float:
+        point = self.profile.points[name]
         try:
-            exponent = point_value(profile, point.scale_factor, samples) if point.scale_factor else 0
+            exponent = (
+                point_value(self.profile, point.scale_factor, self.samples) if point.scale_factor else 0
+            )
         except Unusable as error:
-            raise DeviceError(f"cannot scale {step.point}: {point.scale_factor} is {error}") from None
+            raise DeviceError(f"cannot scale {name}: {point.scale_factor} is {error}") from None
         if not -10 <= exponent <= 10:
-            raise DeviceError(f"cannot scale {step.point}: {point.scale_factor} is {exponent:g}")
-        value = values[step.value] if isinstance(step.value, str) else step.value
-        raw = point.encode(value, exponent, _ROUNDING.get(step.value, round))
-        found.append(Action(step.point, raw, step.write is not None))
-    return found
+            raise DeviceError(f"cannot scale {name}: {point.scale_factor} is {exponent:g}")
+        value = self.values[source] if isinstance(source, str) else source or max(copied or 0.0, 0.0)
+        raw = point.encode(value, exponent, _ROUNDING.get(source, round))
+        if source in ("droop_slope", "deadband_hz") and self.values["droop_on"]:
+            held = point.scaled(raw, exponent)
+            if abs(held - value) > SLOPE_TOLERANCE * (
+                value if source == "droop_slope" else self.values["full_hz"]
+            ):
+                raise DeviceError(
+                    f"the reserve is not held: {self.values['fcr_w'] / 1e6:g} MW needs {name} = {value:.4g}, "
+                    f"and the nearest that the device can hold is {held:.4g}; {USE_CONTROLLER}"
+                )
+        return raw
 
-
-def _implemented(profile: Profile, name: str, samples: Mapping[str, Sample]) -> bool:
-    try:
-        point_value(profile, name, samples)
-    except Unusable as error:
-        return not isinstance(error, NoValue)
-    return True
+    def _may_skip(self, name: str) -> bool:
+        return self.profile.points[name].optional and not is_implemented(self.profile, name, self.samples)

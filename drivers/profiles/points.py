@@ -41,7 +41,7 @@ class NoValue(Unusable):
 
 
 class Point(Table):
-    """value = raw x scale x 10^scale_factor, in W, Wh, Hz, seconds or a share of 1."""
+    """value = raw x scale x 10^scale_factor + offset, in W, Wh, Hz, seconds or a share of 1."""
 
     type: PointType = "uint16"
     device: Literal["inverter", "bms"] = "inverter"
@@ -54,6 +54,7 @@ class Point(Table):
     namespace: str | None = None
     scale: float = 1.0
     scale_factor: str | None = None
+    offset: float = 0.0
     invalid: tuple[int, ...] = ()
     range: tuple[float, float] | None = None
     optional: bool = False
@@ -108,19 +109,25 @@ class Point(Table):
             raise Unusable("neither 0 nor 1")
         if not -10 <= exponent <= 10:
             raise Unusable(f"its scale factor {exponent:g} is outside -10 to 10")
-        # Rounding keeps 10000 x 0.0001 from coming out above 1.
-        value = float(f"{raw * self.scale * 10.0**exponent:.15g}")
+        value = self.scaled(raw, exponent)
         if self.range and not self.range[0] <= value <= self.range[1]:
             raise Unusable(f"{value:g} is outside {self.range[0]:g} to {self.range[1]:g}")
         return value
 
+    def scaled(self, raw: float, exponent: float = 0) -> float:
+        # Rounding keeps 10000 x 0.0001 from coming out above 1.
+        return float(f"{raw * self.scale * 10.0**exponent + self.offset:.15g}")
+
     def encode(self, value: float, exponent: float = 0, rounding: Callable[[float], int] = round) -> float:
         """The raw value. It is clamped to the type, so it never wraps and never hits a sentinel."""
         low, high = _LIMITS[self.type]
-        exact = max(low, min(high, value / self.scale / 10.0**exponent))
+        step = self.scale * 10.0**exponent
+        exact = max(low, min(high, (value - self.offset) / step))
         if self.is_float:
             return self.unpack(self.pack(exact, "high-first"), "high-first")
-        raw = rounding(round(exact, 6))
+        # Rounding toward zero means toward the raw value that stands for zero.
+        zero = round(max(low, min(high, -self.offset / step)))
+        raw = int(max(low, min(high, zero + rounding(round(exact - zero, 6)))))
         inward = -1 if raw > 0 else 1
         while self._is_sentinel(raw):
             raw += inward

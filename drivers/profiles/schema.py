@@ -1,13 +1,14 @@
-"""A profile: everything that differs between two batteries, as data. docs/devices.md is its manual."""
+"""A profile: everything that differs between two batteries, as data. docs/profiles.md is its manual."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from drivers.errors import SetupError
-from drivers.files import Table, read_toml
+from drivers.files import Model, Table, read_toml
+from drivers.profiles.control import Control
 from drivers.profiles.points import Point
 from drivers.settings import WordOrder
 
@@ -23,23 +24,14 @@ QUANTITIES: dict[str, tuple[str, float]] = {
     "charged_mwh": ("charged_wh", 1e6),
     "discharged_mwh": ("discharged_wh", 1e6),
     "heartbeat": ("heartbeat", 1),
+    "cell_max_v": ("cell_max_v", 1),
+    "cell_min_v": ("cell_min_v", 1),
+    "soh": ("soh", 1),
+    "rated_mw": ("rated_power_w", 1e6),
+    "afrr_setpoint_mw": ("afrr_setpoint_w", 1e6),
 }
 """For each number in a Reading: its name in a profile, and how many of the profile's units make one."""
 
-Source = Literal[
-    "power_w",
-    "power_share",
-    "power_size_w",
-    "fcr_w",
-    "droop_on",
-    "droop_slope",
-    "deadband_hz",
-    "full_hz",
-    "heartbeat",
-    "revert_seconds",
-    "droop_revert_seconds",
-]
-POWER_SOURCES = ("power_w", "power_share", "power_size_w")
 Names = Annotated[tuple[str, ...], Field(min_length=1)]
 
 
@@ -52,16 +44,44 @@ class ModbusOptions(Table):
     max_gap: int = Field(0, ge=0, le=125)
     single_writes: bool = False
     connect_delay_seconds: float = Field(0.0, ge=0, le=30)
+    pause_seconds: float = Field(0.0, ge=0, le=5)
+    timeout_seconds: float | None = Field(None, gt=0, le=30)
     signatures: dict[int, Annotated[str, Field(min_length=1, max_length=32)]] = Field({})
+    same_layout: dict[int, int] = Field({})
+    """A SunSpec model that stands in for another, where the device lacks that."""
 
 
 class OpcUaOptions(Table):
     namespace: str
 
 
+class Condition(Table):
+    point: str
+    one_of: tuple[int, ...] = ()
+    bits_clear: int = Field(0, ge=0)
+    bits_set: int = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _one_test(self) -> Self:
+        if bool(self.one_of) == bool(self.bits_clear | self.bits_set):
+            raise ValueError("give either one_of, or bits_clear and bits_set")
+        if self.bits_clear & self.bits_set:
+            raise ValueError("no bit can be both clear and set")
+        return self
+
+    def holds(self, value: float) -> bool:
+        if self.one_of:
+            return value in self.one_of
+        return int(value) & (self.bits_clear | self.bits_set) == self.bits_set
+
+
 class Derived(Table):
-    rule: Literal["first", "sum", "difference", "product", "magnitude"]
+    rule: Literal["first", "least", "sum", "difference", "product", "magnitude"]
     of: Names
+    negative_when: Condition | None = None
+    """A direction flag, which turns the sign."""
+    only_when: Condition | None = None
+    """While this does not hold, the value is absent."""
 
     @model_validator(mode="after")
     def _arity(self) -> Self:
@@ -70,20 +90,9 @@ class Derived(Table):
             raise ValueError(f"{self.rule} takes {wanted} point(s)")
         return self
 
-
-class Condition(Table):
-    point: str
-    one_of: tuple[int, ...] = ()
-    bits_clear: int = Field(0, ge=0)
-
-    @model_validator(mode="after")
-    def _one_test(self) -> Self:
-        if bool(self.one_of) == bool(self.bits_clear):
-            raise ValueError("give either one_of or bits_clear")
-        return self
-
-    def holds(self, value: float) -> bool:
-        return value in self.one_of if self.one_of else not int(value) & self.bits_clear
+    @property
+    def flags(self) -> list[str]:
+        return [condition.point for condition in (self.negative_when, self.only_when) if condition]
 
 
 class Status(Table):
@@ -91,60 +100,9 @@ class Status(Table):
     ready: tuple[Condition, ...] = ()
 
 
-class Step(Table):
-    write: str | None = None
-    expect: str | None = None
-    value: float | Source
-    when: Literal["always", "charge", "discharge", "idle", "droop"] = "always"
+class PointList(Table):
+    """What a device shows: the part of a profile that is only read."""
 
-    @field_validator("value", mode="before")
-    @classmethod
-    def _known_source(cls, value: object) -> object:
-        if not isinstance(value, int | float) and value not in get_args(Source):
-            raise ValueError(f"must be a number or one of {', '.join(get_args(Source))}")
-        return value
-
-    @model_validator(mode="after")
-    def _one_action(self) -> Self:
-        if (self.write is None) == (self.expect is None):
-            raise ValueError("give either write or expect")
-        return self
-
-    @property
-    def point(self) -> str:
-        return self.write or self.expect or ""
-
-
-class Control(Table):
-    watchdog: Literal["command", "traffic", "none"]
-    watchdog_seconds: int | None = Field(None, gt=0)
-    take: tuple[Step, ...] = ()
-    command: tuple[Step, ...]
-    reserve: tuple[Step, ...] = ()
-    renew: tuple[Step, ...] = ()
-    release: tuple[Step, ...] = Field(min_length=1)
-
-    @property
-    def steps(self) -> tuple[Step, ...]:
-        return (*self.take, *self.command, *self.reserve, *self.renew, *self.release)
-
-    def sends(self, source: str) -> bool:
-        return any(step.write and step.value == source for step in self.steps)
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if not any(step.write and step.value in POWER_SOURCES for step in self.command):
-            raise ValueError(f"command must write one of {', '.join(POWER_SOURCES)}")
-        if self.watchdog != "none" and not (self.watchdog_seconds or self.sends("revert_seconds")):
-            raise ValueError("a watchdog needs watchdog_seconds, or a step that writes revert_seconds")
-        if any(step.value == "power_size_w" and step.when == "always" for step in self.command) and not any(
-            step.when == "charge" for step in self.command
-        ):
-            raise ValueError('power_size_w has no sign, so command needs a step with when = "charge"')
-        return self
-
-
-class Profile(Table):
     format: Literal[1]
     title: str
     source: str
@@ -155,7 +113,6 @@ class Profile(Table):
     points: dict[str, Point]
     derived: dict[str, Derived] = Field({})
     status: Status = Status()
-    control: Control
 
     @property
     def protocol(self) -> str:
@@ -168,8 +125,8 @@ class Profile(Table):
         """The points to read in order to know these values, scale factors included."""
         found: set[str] = set()
         for name in names:
-            if name in self.derived:
-                found |= self.inputs(self.derived[name].of)
+            if derived := self.derived.get(name):
+                found |= self.inputs([*derived.of, *derived.flags])
             elif name in self.points:
                 found |= {name, self.points[name].scale_factor or name}
         return frozenset(found)
@@ -178,7 +135,7 @@ class Profile(Table):
     def _consistent(self) -> Self:
         if (self.modbus is None) == (self.opcua is None):
             raise ValueError("give either a [modbus] or an [opcua] table")
-        if problems := [*self._bad_points(), *self._bad_names(), *self._overlaps()]:
+        if problems := [*self._bad_points(), *self._bad_names(), *self._missing(), *self._overlaps()]:
             raise ValueError("; ".join(problems[:5]))
         return self
 
@@ -205,19 +162,44 @@ class Profile(Table):
                     break
 
     def _bad_names(self) -> Iterator[str]:
+        # Two levels are enough for any device seen so far, and they rule out a circle.
+        plain = {name for name, derived in self.derived.items() if self.points.keys() >= set(derived.of)}
         for name, derived in self.derived.items():
             if name in self.points:
                 yield f"{name} is both a point and derived"
-            yield from (f"derived.{name}: no point {part}" for part in derived.of if part not in self.points)
+            for part in (*(part for part in derived.of if part not in plain), *derived.flags):
+                if part not in self.points:
+                    yield f"derived.{name}: no point {part}, nor a value derived from points alone"
         for condition in (*self.status.remote, *self.status.ready):
             if condition.point not in self.points:
                 yield f"status: no point {condition.point}"
+
+    def _missing(self) -> Iterable[str]:
+        return ()
+
+
+class Profile(PointList):
+    control: Control
+
+    def _missing(self) -> Iterator[str]:
         for step in self.control.steps:
             if step.point not in self.points:
                 yield f"control: no point {step.point}"
-            elif step.write and self.points[step.point].table == "input":
+            elif step.sends and self.points[step.point].table == "input":
                 yield f"control: {step.point} is an input register and cannot be written"
+            for name in filter(None, (step.copy_of, step.countdown)):
+                if not self.has(name):
+                    yield f"control: no point {name}"
         yield from (f"a point named {name} is needed" for name in ("soc", "power_w") if not self.has(name))
+
+
+class TelecontrolProfile(PointList):
+    """A battery's profile will do too, if it has the point. Its commands are never sent."""
+
+    control: Control | None = None
+
+    def _missing(self) -> Iterable[str]:
+        return () if self.has("afrr_setpoint_w") else ["a point named afrr_setpoint_w is needed"]
 
 
 def shipped_profiles() -> list[str]:
@@ -225,11 +207,15 @@ def shipped_profiles() -> list[str]:
 
 
 def load_profile(name: str) -> Profile:
+    return load_as(Profile, name)
+
+
+def load_as(kind: type[Model], name: str) -> Model:
     """A shipped profile by its name, or any other by its path."""
     if name.endswith(".toml") or "/" in name:
-        return read_toml(Path(name), Profile, "the profile")
+        return read_toml(Path(name), kind, "the profile")
     if name not in shipped_profiles():
         raise SetupError(
             f"no profile is named {name!r}; choose from {', '.join(shipped_profiles())}, or give a .toml file"
         )
-    return read_toml(SHIPPED / f"{name}.toml", Profile, "the profile")
+    return read_toml(SHIPPED / f"{name}.toml", kind, "the profile")

@@ -90,7 +90,7 @@ class Inverter:
         droop_on = self.droop_on and obeys
         plant.reserve_mw = self.reserve_mw
         plant.derating = self.size("derated", 1.0)
-        plant.racks_share = self.size("racks_out", 1.0)  # type: ignore[attr-defined, unused-ignore]
+        plant.racks_share = self.size("racks_out", 1.0)
         if obeys and not response.KINDS.isdisjoint(self._newest):
             self._response = self._response or response.Response(plant, self._newest)
             self._response.follow(setpoint_mw, self.reserve_mw * droop_on)
@@ -156,7 +156,7 @@ class Inverter:
         elif fault.kind == "stuck" and fault.value is None:
             fault = fault.model_copy(update={"value": getattr(self.measure(), fault.field)})
         elif fault.kind == "soc_step":
-            self.plant.error -= fault.size
+            self.plant.shift_soc(fault.size)
         elif fault.kind == "reboot":
             self._forget()
         episode.acting, episode.began_s = fault, self.plant.now_s

@@ -18,8 +18,9 @@ from sim.devices.inverter import Inverter
 from sim.devices.listener import Gate
 from sim.devices.point_map import IllegalValue, PointMap
 from sim.devices.profile_map import ProfileMap
-from sim.devices.sunspec_map import SunSpecMap
-from sim.devices.sunspec_registers import BASE
+from sim.devices.sunspec.der import DerDevice
+from sim.devices.sunspec.legacy import LegacyDevice
+from sim.devices.sunspec.registers import BASE
 
 # The library logs a traceback for each request that a fault makes fail.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -64,7 +65,9 @@ class Registers:
         for name, raw in raws.items():
             at = self._places[name]
             # A register has no status and no time, so its only way to say "unusable" is the sentinel.
-            words = at.point.pack(at.point.sentinel if name in distrusted else raw, at.word_order)
+            words = at.point.pack(
+                at.point.sentinel if raw is None or name in distrusted else raw, at.word_order
+            )
             for index, word in enumerate(words, at.start - start):
                 if 0 <= index < count:
                     registers[index] = word
@@ -109,9 +112,9 @@ class Registers:
 
 
 def build_registers(inverter: Inverter, profile: Profile, options: ModbusOptions) -> Registers:
-    """A profile that names SunSpec models gets the SunSpec device; any other gets its own map."""
-    if any(point.model for point in profile.points.values()):
-        sunspec = SunSpecMap(inverter)
+    """A profile that names SunSpec models gets a SunSpec device; any other gets its own map."""
+    if models := {point.model for point in profile.points.values() if point.model}:
+        sunspec = LegacyDevice(inverter) if 124 in models and 704 not in models else DerDevice(inverter)
         standard = ModbusOptions(unit=options.unit, address_base=0)
         places = {name: place(point, standard) for name, point in sunspec.points.items()}
         background = {(options.unit, "holding", at): word for at, word in enumerate(sunspec.background, BASE)}

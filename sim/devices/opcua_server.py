@@ -33,7 +33,7 @@ _STATUS = {
 
 @dataclass(frozen=True, slots=True)
 class ServerSecurity:
-    """With this, the server offers Basic256Sha256 with sign-and-encrypt, and nothing else."""
+    """With this, the server offers the three current policies with sign-and-encrypt, and nothing else."""
 
     identity: Identity
     client_certificate: x509.Certificate | None = None
@@ -89,7 +89,8 @@ class OpcUaServer(Server):
         if security is None:
             self.set_security_policy([ua.SecurityPolicyType.NoSecurity])
             return
-        self.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
+        policies = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
+        self.set_security_policy([ua.SecurityPolicyType[f"{name}_SignAndEncrypt"] for name in policies])
         self.iserver.certificate, self.iserver.private_key = (
             security.identity.certificate,
             security.identity.key,
@@ -104,7 +105,7 @@ class OpcUaServer(Server):
             point = point_map.points[name]
             index = await self.register_namespace(namespace_of(point, self._profile))
             label = ua.QualifiedName(point.node if isinstance(point.node, str) else name, index)
-            node = await folder.add_variable(node_id(point, index), label, variant(point, raw))
+            node = await folder.add_variable(node_id(point, index), label, variant(point, raw or 0))
             await node.set_writable(name in point_map.writable)
             self._values.names[node.nodeid] = name
 
@@ -149,12 +150,13 @@ class _Values(AttributeService):
         self._fail_if_faulty()
         return [ua.StatusCode(ua.UInt32(self._write_one(item))) for item in params.NodesToWrite]
 
-    def data_values(self, raws: dict[str, float]) -> dict[str, ua.DataValue]:
+    def data_values(self, raws: dict[str, float | None]) -> dict[str, ua.DataValue]:
         distrusted, now = self.point_map.distrusted(), self._time()
         values = {}
         for name, raw in raws.items():
             point, kind = self.point_map.points[name], distrusted.get(name, "")
-            value = variant(point, raw)
+            value = ua.Variant() if raw is None else variant(point, raw)
+            stamp = self._time(-STALE_S) if kind == "stale" else now
             if kind == "nan" and point.is_float:
                 value = variant(point, math.nan)
             elif kind in ("sentinel", "nan"):
@@ -162,8 +164,8 @@ class _Values(AttributeService):
             values[name] = ua.DataValue(
                 value,
                 StatusCode=ua.StatusCode(ua.UInt32(_STATUS.get(kind, ua.StatusCodes.Good))),
-                SourceTimestamp=self._time(-STALE_S) if kind == "stale" else now,
-                ServerTimestamp=now,
+                SourceTimestamp=stamp,
+                ServerTimestamp=stamp,
             )
         return values
 

@@ -17,6 +17,8 @@ class IllegalValue(Exception):
 class PointMap(ABC):
     points: Mapping[str, Point]
     writable: Collection[str]
+    settings: Collection[str]
+    """The writable points that a real device keeps in flash."""
     fields: Mapping[str, str]
     """For each point that carries one, the field of the Reading."""
 
@@ -26,8 +28,11 @@ class PointMap(ABC):
         """Settings and commands, in SI units."""
         inverter.on_reboot.append(self._reboot)
 
-    def read(self, names: Collection[str]) -> dict[str, float]:
-        """Raw values for a client. An SOC spike is over once a client has seen it."""
+    def read(self, names: Collection[str]) -> dict[str, float | None]:
+        """Raw values for a client, and None where the battery shows none.
+
+        An SOC spike is over once a client has seen it.
+        """
         self.inverter.sync()
         self._on_read()
         raws = self.peek(names)
@@ -35,9 +40,14 @@ class PointMap(ABC):
             self.inverter.clear("soc_spike")
         return raws
 
-    def peek(self, names: Collection[str]) -> dict[str, float]:
+    def peek(self, names: Collection[str]) -> dict[str, float | None]:
         values = self.memory | self._live()
-        return {name: self.points[name].encode(values[name], self._exponent(name, values)) for name in names}
+        return {
+            name: None
+            if math.isnan(values[name])
+            else self.points[name].encode(values[name], self._exponent(name, values))
+            for name in names
+        }
 
     def distrusted(self) -> dict[str, str]:
         """The points that a fault marks as unusable, with the fault's kind."""
@@ -56,16 +66,23 @@ class PointMap(ABC):
         except Unusable as error:
             raise IllegalValue(str(error)) from None
         self._validate(new)
+        if any(name in self.settings and self.memory[name] == value for name, value in new.items()):
+            self.inverter.rewrites += 1
+            if self.inverter.rewrites > self.inverter.size("worn_flash", math.inf):
+                raise IllegalValue("the flash is worn out")
         if not self.inverter.fault("ignored_writes"):
             self.memory |= new
             self._obey(new.keys())
             self.inverter.drive()
 
     def _measured(self) -> dict[str, float]:
-        """The Reading under a profile's names, and in its units."""
-        reading, spec = self.inverter.measure(), self.inverter.plant.spec
-        values = {name: getattr(reading, field) * per for field, (name, per) in QUANTITIES.items()}
-        return values | {"rated_power_w": spec.power_mw * 1e6, "rated_energy_wh": spec.energy_mwh * 1e6}
+        """The Reading under a profile's names and in its units, with NaN for unknown."""
+        reading, values = self.inverter.measure(), {}
+        for field, (name, per) in QUANTITIES.items():
+            value = getattr(reading, field)
+            values[name] = math.nan if value is None else value * per
+        rated_wh = self.inverter.plant.spec.energy_mwh * 1e6
+        return values | {"rated_energy_wh": rated_wh, "afrr_heartbeat": values["heartbeat"]}
 
     def _exponent(self, name: str, values: Mapping[str, float]) -> float:
         factor = self.points[name].scale_factor

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Iterable
 
-from drivers.profiles.schema import POWER_SOURCES, QUANTITIES, Condition, Profile, Step
+from drivers.profiles.control import POWER_SOURCES, Step
+from drivers.profiles.schema import QUANTITIES, Condition, Profile
 from sim.devices.inverter import Inverter
 from sim.devices.point_map import PointMap
 
@@ -12,27 +13,29 @@ class ProfileMap(PointMap):
         self._profile = profile
         control = self._control = profile.control
         self.points = profile.points
-        self.writable = {step.point for step in control.steps if step.write}
+        self.writable = {step.point for step in control.steps if step.sends}
+        self.settings = {step.point for step in control.steps if step.set}
         factors = {point.scale_factor for point in self.points.values()}
         self._factors = {name for name in self.points if name in factors}
         self.fields = {
             point: field for field, (name, _) in QUANTITIES.items() for point in self._carriers(name)
         }
-        self._feeds_watchdog = {step.point for step in (*control.command, *control.renew) if step.write}
-        self._point_for = {step.value: step.point for step in control.steps if step.write}
+        self._feeds_watchdog = {step.point for step in (*control.command, *control.renew) if step.sends}
+        self._point_for = {step.value: step.point for step in control.steps if step.sends}
         super().__init__(inverter)
 
     def _carriers(self, name: str) -> tuple[str, ...]:
         """The points whose value follows a quantity. A product's second factor stands still."""
         if derived := self._profile.derived.get(name):
-            return derived.of[:1] if derived.rule == "product" else derived.of
+            parts = derived.of[:1] if derived.rule == "product" else derived.of
+            return tuple(point for part in parts for point in self._carriers(part))
         return (name,) if name in self.points else ()
 
     def _factory_settings(self) -> dict[str, float]:
         memory = {name: point.emulated or 0.0 for name, point in self.points.items()}
         for derived in self._profile.derived.values():
             if derived.rule == "product":
-                memory[derived.of[1]] = memory[derived.of[1]] or 1000.0
+                memory[derived.of[1]] = memory.get(derived.of[1]) or 1000.0
         return memory
 
     def _live(self) -> dict[str, float]:
@@ -46,19 +49,32 @@ class ProfileMap(PointMap):
         # A point that is only expected, never written, shows what the profile waits for.
         for step in self._control.steps:
             if step.expect and step.point not in self.writable and step.point not in values:
-                values[step.point] = self._sent(step.value) if isinstance(step.value, str) else step.value
+                values[step.point] = (
+                    self._sent(step.value) if isinstance(step.value, str) else step.value or 0
+                )
         return values
 
     def _spread(self, name: str, value: float) -> dict[str, float]:
+        """The values of the points from which a driver derives this one."""
         derived = self._profile.derived.get(name)
-        match derived and derived.rule:
+        if derived is None:
+            return {name: value} if name in self.points else {}
+        values = _show([derived.only_when], True) if derived.only_when else {}
+        if derived.negative_when:
+            values |= _show([derived.negative_when], value < 0)
+            value = abs(value)
+        match derived.rule:
             case "difference":
-                return dict(zip(self._carriers(name), (max(value, 0), max(-value, 0)), strict=True))
+                parts = [max(value, 0), max(-value, 0)]
             case "sum":
-                value /= len(self._carriers(name))
-            case "product" if derived:
-                value /= self.memory[derived.of[1]]
-        return dict.fromkeys(self._carriers(name), value)
+                parts = [value / len(derived.of)] * len(derived.of)
+            case "product":
+                parts = [value / self.memory[derived.of[1]]]
+            case _:
+                parts = [value] * len(derived.of)
+        for part, share in zip(derived.of, parts, strict=False):
+            values |= self._spread(part, share)
+        return values
 
     def _on_read(self) -> None:
         timer = self.inverter.setpoint_timer
@@ -81,7 +97,7 @@ class ProfileMap(PointMap):
             return 0.0
         for case, sign in (("discharge", 1), ("charge", -1)):
             steps = [step for step in self._control.command if step.when in ("always", case)]
-            power = next((step for step in steps if step.write and step.value in POWER_SOURCES), None)
+            power = next((step for step in steps if step.sends and step.value in POWER_SOURCES), None)
             if power and self._in_place(steps):
                 rated_w = self.inverter.plant.spec.power_mw * 1e6
                 factor = {"power_w": 1, "power_share": rated_w, "power_size_w": sign}[str(power.value)]
@@ -90,7 +106,7 @@ class ProfileMap(PointMap):
         return 0.0
 
     def _in_place(self, steps: Iterable[Step]) -> bool:
-        fixed = {step.point: step.value for step in steps if step.write and not isinstance(step.value, str)}
+        fixed = {step.point: step.value for step in steps if step.sends and isinstance(step.value, float)}
         return all(self.memory[point] == value for point, value in fixed.items())
 
     def _power_points(self) -> set[str]:
@@ -120,6 +136,6 @@ def _show(conditions: Iterable[Condition], holds: bool) -> dict[str, float]:
     values: dict[str, float] = {}
     for condition in conditions:
         lowest_bit = condition.bits_clear & -condition.bits_clear
-        candidates = (*condition.one_of, *range(len(condition.one_of) + 1), lowest_bit)
+        candidates = (*condition.one_of, *range(len(condition.one_of) + 1), condition.bits_set, lowest_bit)
         values[condition.point] = next(value for value in candidates if condition.holds(value) == holds)
     return values

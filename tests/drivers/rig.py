@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from drivers.profiles.schema import load_profile
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
 
+RELEASED = Path(__file__).parent / "released"
+"""Profiles as the first release shipped them."""
 START_S = 1_700_000_040.0
 FULL_PROFILES = ["sunspec", "generic-modbus", "generic-opcua"]
 BOTH_PROTOCOLS = ["sunspec", "generic-opcua"]

@@ -33,6 +33,22 @@ async def test_a_healthy_device_passes(capsys, profile):
     assert "not confirmed on hardware" in output
 
 
+@pytest.mark.parametrize(
+    ("profile", "sets", "warning"),
+    [
+        ("sunspec", ["battery.power_mw=8"], "the device is rated 10 MW"),
+        ("sunspec", ["control.fcr=device"], "its droop ignores new setpoints"),
+        ("generic-modbus", ["control.fcr=controller", "control.tick_seconds=5"], "only once a tick"),
+        ("generic-modbus", ["battery.soc_min=0.2", "battery.soc_max=0.9"], "too small to prequalify 8 MW"),
+    ],
+)
+async def test_a_warning_is_no_failure(capsys, profile, sets, warning):
+    assert warning not in (await run_check(capsys, profile))[0]
+    output, passed = await run_check(capsys, profile, *sets)
+    assert passed
+    assert warning in output
+
+
 async def test_each_point_shows_raw_and_decoded(capsys):
     output, _ = await run_check(capsys, "sunspec")
     rows = [" ".join(line.split()) for line in output.splitlines()]
@@ -44,8 +60,12 @@ async def test_each_point_shows_raw_and_decoded(capsys):
     [
         ("sunspec", "device.word_order=low-first", None, "(word order): the values make more sense"),
         ("generic-modbus", "device.word_order=low-first", None, 'device.word_order = "high-first"'),
-        ("sunspec", "battery.power_mw=8", None, "(rating): the device is rated 10 MW"),
+        ("sunspec", "battery.power_mw=3", None, "(rating): the device is rated 10 MW"),
         ("generic-opcua", "battery.power_mw=12", None, "(rating): the device is rated 10 MW"),
+        ("sma-sunny-island", None, None, "too slow for FCR; set market.fcr.enabled = false"),
+        ("sunspec-legacy", "device.profile=sunspec", None, 'device.profile = "sunspec-legacy"'),
+        ("sunspec", "control.fcr=device", {"kind": "coarse_slope"}, "the nearest that the device can hold"),
+        ("sunspec", "market.afrr.enabled=true", None, "(aFRR): the setpoint is unknown"),
         ("sunspec", "battery.energy_mwh=20", None, "(rating): the device holds 10 MWh"),
         ("generic-opcua", None, {"kind": "wrong_scale", "value": 100}, "100 times too large"),
         ("sunspec", None, {"kind": "wrong_scale", "field": "frequency_hz"}, "off by a factor of 0.1"),
@@ -64,7 +84,7 @@ async def test_a_mistake_is_flagged(capsys, profile, setting, fault, finding):
 async def test_a_small_battery_under_the_default_config(capsys):
     output, passed = await run_check(capsys, "fenecon-commercial-40", mw=0.03)
     assert not passed
-    for finding in ("the BMS allows up to 0.03 MW", "market.fcr.enabled = false", "no watchdog"):
+    for finding in ("the BMS allows up to 0.03 MW", "no watchdog"):
         assert finding in output
 
 

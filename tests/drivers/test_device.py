@@ -13,13 +13,23 @@ from drivers.profiles.schema import SHIPPED, shipped_profiles
 from drivers.settings import DeviceSettings
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
-from tests.drivers.rig import FULL_PROFILES, START_S, Clock, Grid, connected, emulator_for, eventually, rig
+from tests.drivers.rig import (
+    FULL_PROFILES,
+    RELEASED,
+    START_S,
+    Clock,
+    Grid,
+    connected,
+    emulator_for,
+    eventually,
+    rig,
+)
 from tests.support import free_port
 
 
 @pytest.mark.parametrize("profile", shipped_profiles())
 async def test_control_release_and_reversion(profile):
-    async with rig(profile, mw=0.03) as site:
+    async with rig(profile, mw=0.04) as site:
         assert (await site.driver.read()).soc == 0.5
         assert site.emulator.writes == 0
         for power_mw in (0.02, -0.01, 0, 0.005):
@@ -43,7 +53,7 @@ async def test_control_release_and_reversion(profile):
 async def test_a_run_over_the_wire_matches_the_plant_itself(profile, mw):
     direct = Plant(PlantSpec(power_mw=mw, energy_mwh=mw), START_S, frequency=Grid(49.9))
     async with rig(profile, mw=mw, frequency=Grid(49.9), settings={"revert_seconds": 900}) as site:
-        for power, reserve in [(-0.7311, 0.2537), (0.1234, 0.8), (-0.5, 0), (0, 0.001), (-0.3, 0.3333)]:
+        for power, reserve in [(-0.7311, 0.2537), (0.1234, 0.8), (-0.5, 0), (0, 0.01), (-0.3, 0.3333)]:
             command = Command(power_mw=power * mw, fcr_mw=reserve * mw)
             await site.driver.write(command)
             direct.setpoint_mw, direct.reserve_mw = command.power_mw, command.fcr_mw
@@ -66,7 +76,7 @@ async def test_the_droop_outlives_the_setpoint_and_then_ends_too(profile):
     async with rig(profile, frequency=Grid(49.9)) as site:
         command = Command(power_mw=-1, fcr_mw=0.4)
         await site.driver.write(command)
-        site.jump(20)
+        site.jump(1000)
         await site.driver.write(command)
         for seconds, power_mw in [(29.9, -0.8), (0.2, 0.2), (4 * 3600 - 31, 0.2), (1, 0)]:
             site.jump(seconds)
@@ -85,12 +95,58 @@ async def test_the_device_adds_no_droop_to_the_controllers(profile):
         assert (site.plant.power_mw, site.plant.reserve_mw) == (2, 4)
 
 
-async def test_settings_are_written_once_and_not_on_every_tick():
-    async with rig("generic-modbus") as site:
-        await site.driver.write(Command(power_mw=1, fcr_mw=2))
+@pytest.mark.parametrize(
+    ("profile", "each_tick"),
+    [
+        ("sunspec", 3),  # The setpoint, and a heartbeat each for the inverter and the BMS.
+        ("sunspec-legacy", 2),
+        ("generic-modbus", 1),
+        ("generic-opcua", 2),
+        ("sinexcel-pws2", 1),
+        ("fenecon-commercial-40", 1),
+        ("sma-sunny-island", 1),
+        ("huawei-luna2000", 2),
+    ],
+)
+async def test_only_the_setpoint_and_the_heartbeat_go_out_each_tick(profile, each_tick):
+    async with rig(profile, mw=0.04) as site:
+        command = Command(power_mw=0.01, fcr_mw=0.02 * site.driver.capabilities.device_droop)
+        await site.driver.write(command)
+        site.emulator.inject("worn_flash", value=0)
         before = site.emulator.writes
-        await site.driver.write(Command(power_mw=3, fcr_mw=2))
-        assert site.emulator.writes == before + 1
+        for _ in range(3):
+            site.jump(1)
+            await site.driver.write(command)
+        assert site.emulator.writes == before + 3 * each_tick
+        async with connected(site.emulator.settings(), 0.04) as restarted:
+            await restarted.write(command)
+        assert site.emulator.inverter.rewrites == 0
+
+
+@pytest.mark.parametrize("profile", [*FULL_PROFILES, "sunspec-legacy"])
+@pytest.mark.parametrize(("claimed_mw", "power_mw"), [(6, 6), (20, 10)])
+async def test_the_device_has_its_own_rating_whatever_the_config_claims(profile, claimed_mw, power_mw):
+    async with (
+        emulator_for(profile, Clock(), frequency=Grid(49.8)) as emulator,
+        connected(emulator.settings(), claimed_mw) as driver,
+    ):
+        await driver.write(Command(power_mw=15))
+        assert emulator.plant.setpoint_mw == power_mw
+        assert (await driver.read()).rated_mw == 10
+        if driver.capabilities.device_droop:
+            await driver.write(Command(power_mw=0, fcr_mw=4))
+            assert emulator.plant.power_mw == pytest.approx(4)
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.iterdir()), ids=lambda path: path.stem)
+async def test_a_profile_of_the_first_release_drives_todays_device(path):
+    async with (
+        emulator_for(path.stem, Clock(), frequency=Grid(49.9)) as emulator,
+        connected(emulator.settings(profile=str(path)), 6) as driver,
+    ):
+        await driver.write(Command(power_mw=1, fcr_mw=4))
+        assert (await driver.read()).power_mw == 3
+        assert driver.capabilities.fcr_mode == "controller"
 
 
 async def test_commands_are_clamped_to_the_rating_and_nonsense_is_refused():
@@ -137,9 +193,11 @@ async def test_a_bms_on_another_host(profile):
         connected(inverter.settings(bms_url=bms.settings().url)) as driver,
     ):
         bms.inject("derated", value=0.25)
+        await driver.read()
         await driver.write(Command(power_mw=1))
         reading = await driver.read()
-        assert (reading.soc, reading.charge_limit_mw, reading.power_mw, bms.writes) == (0.8, 2.5, 1, 0)
+        assert (reading.soc, reading.charge_limit_mw, reading.power_mw) == (0.8, 2.5, 1)
+        assert (bms.plant.power_mw, bms.writes) == (0, profile == "sunspec")  # Its heartbeat.
         bms.inject("dropped")
         with pytest.raises(DeviceError, match=bms.settings().url):
             await driver.read()

@@ -12,6 +12,7 @@ from tests.drivers.rig import BOTH_PROTOCOLS, FULL_PROFILES, eventually, rig, un
 
 both = pytest.mark.parametrize("profile", BOTH_PROTOCOLS)
 COMMAND = Command(power_mw=2, fcr_mw=3)
+EXTRAS = {"cell_max_v": 3.412, "cell_min_v": 3.287, "soh": 0.93, "afrr_setpoint_mw": -1.5}
 IMPATIENT = {"timeout_seconds": 0.2}
 
 
@@ -40,6 +41,22 @@ async def test_a_link_that_is_slow_within_the_deadline_works(profile):
         site.emulator.inject("slow", value=0.002)
         await site.driver.write(COMMAND)
         assert (await site.driver.read()).power_mw == 2
+
+
+@pytest.mark.parametrize("profile", FULL_PROFILES)
+async def test_a_busy_device_is_asked_again_on_the_same_connection(profile, monkeypatch):
+    monkeypatch.setattr("drivers.link.BUSY_PAUSE_S", 0)
+    async with rig(profile) as site:
+        site.emulator.inject("busy", value=0.3)
+        for power_mw in range(1, 6):
+            await site.driver.write(Command(power_mw=power_mw, fcr_mw=3))
+            assert (await site.driver.read()).power_mw == power_mw
+        site.emulator.inject("busy", value=1)
+        with pytest.raises(DeviceError, match="busy"):
+            await site.driver.read()
+        site.emulator.clear()
+        await site.driver.read()
+        assert site.driver.links.all[0].connections == 1
 
 
 @both
@@ -100,15 +117,19 @@ async def test_a_reboot_behind_a_gateway_that_keeps_the_connection(profile):
 @pytest.mark.parametrize("profile", FULL_PROFILES)
 async def test_an_unusable_value_is_unknown_and_named(profile):
     kinds = ["sentinel", "nan", "bad_status", "uncertain_status", "stale"]
-    cases = [(kind, field) for kind in kinds for field in QUANTITIES]
+    cases = [(kind, field) for kind in kinds for field in QUANTITIES if field not in ("rated_mw", "soh")]
+    cases += [("sentinel", "soh")]
     cases += [("out_of_range", field) for field in ("soc", "power_mw", "frequency_hz")]
     async with rig(profile) as site:
+        for field, value in EXTRAS.items():
+            site.emulator.inject("stuck", field=field, value=value)
         healthy = await site.driver.read()
+        assert {field: getattr(healthy, field) for field in EXTRAS} == EXTRAS
         for kind, field in cases:
             site.emulator.inject(kind, field=field)
             reading = await site.driver.read()
             assert (getattr(reading, field), reading.invalid) == (None, (field,)), kind
-            site.emulator.clear()
+            site.emulator.clear(kind)
             assert await site.driver.read() == healthy
 
 

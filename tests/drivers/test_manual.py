@@ -4,12 +4,14 @@ import re
 from typing import get_args
 
 from drivers import Command
-from drivers.profiles.schema import shipped_profiles
+from drivers.profiles.schema import TelecontrolProfile, load_as, shipped_profiles
 from sim.faults import Kind, load_scenario
 from tests.drivers.rig import rig
 from tests.support import ROOT
 
-DEVICES, FAULTS = ((ROOT / "docs" / name).read_text() for name in ("devices.md", "faults.md"))
+DEVICES, PROFILES, FAULTS = (
+    (ROOT / "docs" / f"{name}.md").read_text() for name in ("devices", "profiles", "faults")
+)
 
 
 def example(page, start, path):
@@ -20,10 +22,16 @@ def example(page, start, path):
 
 
 async def test_the_profile(tmp_path):
-    async with rig(str(example(DEVICES, "format", tmp_path / "mine.toml"))) as site:
+    async with rig(str(example(PROFILES, "format", tmp_path / "mine.toml"))) as site:
         await site.driver.write(Command(power_mw=-2))
         reading = await site.driver.read()
         assert (reading.soc, reading.power_mw, reading.remote) == (0.5, -2, True)
+
+
+def test_the_telecontrol_unit(tmp_path):
+    assert load_as(TelecontrolProfile, str(example(PROFILES, "title", tmp_path / "unit.toml"))).has(
+        "afrr_heartbeat"
+    )
 
 
 def test_the_scenario(tmp_path):

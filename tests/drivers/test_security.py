@@ -77,7 +77,7 @@ async def test_the_driver_never_falls_back_to_no_security(pki):
     async with emulator_for("generic-opcua", Clock()) as plain:
         settings = plain.settings(security="sign-and-encrypt", connect_seconds=1, **files(pki))
         async with connected(settings) as driver:
-            with pytest.raises(DeviceError, match="server_certificate"):
+            with pytest.raises(DeviceError, match="does not offer sign-and-encrypt"):
                 await driver.read()
 
 

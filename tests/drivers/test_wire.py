@@ -1,68 +1,16 @@
-"""Each Modbus profile against literal registers, served by a few lines that share no code with truesoc."""
+"""Each Modbus profile against literal registers."""
 
-import asyncio
-import contextlib
-import struct
+from itertools import pairwise
 
 import pytest
 
 from drivers import Command, DeviceError, Reading
+from drivers.droop import Droop
+from drivers.factory import open_driver
 from drivers.profiles.schema import SHIPPED
 from drivers.settings import DeviceSettings
-from tests.drivers.rig import connected
-
-
-class Bank:
-    """Registers as {(unit, function code, first address): words}. Logs writes as (code, address, words)."""
-
-    def __init__(self, runs, stuck=()):
-        self.registers = {
-            (unit, code, start + i): word
-            for (unit, code, start), run in runs.items()
-            for i, word in enumerate(run)
-        }
-        self.stuck = stuck
-        self.writes = []
-
-    async def serve(self, reader, writer):
-        with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError), contextlib.closing(writer):
-            while True:
-                number, _, length, unit = struct.unpack(">HHHB", await reader.readexactly(7))
-                reply = self.answer(unit, await reader.readexactly(length - 1))
-                writer.write(struct.pack(">HHHB", number, 0, len(reply) + 1, unit) + reply)
-
-    def answer(self, unit, request):
-        code, start, count = struct.unpack(">BHH", request[:5])
-        if code in (3, 4):
-            words = [self.registers.get((unit, code, start + i)) for i in range(count)]
-            return (
-                bytes([code | 0x80, 2])
-                if None in words
-                else struct.pack(f">BB{count}H", code, 2 * count, *words)
-            )
-        words = [count] if code == 6 else list(struct.unpack(f">{count}H", request[6:]))
-        self.writes.append((code, start, words))
-        self.registers |= {
-            (unit, 3, at): word for at, word in enumerate(words, start) if at not in self.stuck
-        }
-        return request[:5]
-
-
-@contextlib.asynccontextmanager
-async def talking_to(bank, profile, mw=0.03, **settings):
-    async with await asyncio.start_server(bank.serve, "127.0.0.1", 0) as server:
-        url = f"modbus://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-        async with connected(
-            DeviceSettings(url=url, profile=profile, timeout_seconds=20, **settings), mw
-        ) as driver:
-            yield driver
-
-
-def model(number, length, points):
-    registers = [number, length, *[0xFFFF] * length]
-    for offset, words in points.items():
-        registers[offset : offset + len(words)] = words
-    return registers
+from tests.drivers.bank import Bank, model, talking_to
+from tests.drivers.rig import rig
 
 
 def sparse_sunspec(base=50000, extra=(), stuck=()):
@@ -89,7 +37,8 @@ async def test_sunspec_discovery_and_what_a_sparse_device_lacks(base):
     assert bank.writes == [
         (16, at + 26, [0, 0]),
         (16, at + 30, [1, 0, 30]),
-        (16, at + 22, [1, 1, 0xFFFF, 0xF63C]),
+        (16, at + 23, [1, 0xFFFF, 0xF63C]),
+        (16, at + 22, [1]),
     ]
 
 
@@ -98,7 +47,7 @@ async def test_a_reserve_that_the_device_cannot_deliver_is_an_error_and_the_setp
     async with talking_to(bank, "sunspec", mw=1) as driver:
         with pytest.raises(DeviceError, match=r'711.*control.fcr = "controller"'):
             await driver.write(Command(power_mw=0.1, fcr_mw=0.5))
-    assert bank.writes[-1] == (16, 50167 + 22, [1, 1, 0, 1000])
+    assert (16, 50167 + 23, [1, 0, 1000]) in bank.writes
 
 
 async def test_a_device_whose_timer_cannot_be_armed_gets_no_power():
@@ -149,22 +98,27 @@ async def test_generic_modbus(order):
     ]
 
 
-async def test_sinexcel():
-    bank = Bank({(1, 3, 122): [0xFB1E], (1, 3, 327): [5], (2, 4, 100): [6150, 0, 20000, 0, 30000]})
+@pytest.mark.parametrize(("state", "ready"), [(0b1100, True), (0b1000, False), (0b0101, False)])
+async def test_sinexcel_is_never_started(state, ready):
+    runs = {(1, 3, 32): [state], (1, 3, 107): [4998], (1, 3, 122): [0xFB1E], (1, 3, 327): [5]}
+    bank = Bank(runs | {(2, 4, 100): [6150, 0, 20000, 0, 30000]})
     async with talking_to(bank, "sinexcel-pws2") as driver:
-        expected = Reading(soc=0.615, power_mw=-0.0125, charge_limit_mw=0.02, discharge_limit_mw=0.03)
+        limits = {"charge_limit_mw": 0.02, "discharge_limit_mw": 0.03}
+        expected = Reading(soc=0.615, power_mw=-0.0125, frequency_hz=49.98, ready=ready, **limits)
         assert await driver.read() == expected
         await driver.write(Command(power_mw=-0.01259))
-    assert bank.writes == [(6, 327, [30]), (6, 135, [0]), (6, 650, [1]), (6, 135, [0xFF83])]
+    assert bank.writes == [(6, 327, [30]), (6, 135, [0xFF83])]
 
 
-async def test_fenecon():
-    bank = Bank({(1, 3, 0x1402): [61], (1, 3, 0x0228): [125], (1, 3, 0x0230): [0xFF38, 300]})
+@pytest.mark.parametrize(("state", "mode", "ready", "remote"), [(16, 1, True, True), (2, 2, False, False)])
+async def test_fenecon_is_never_started(state, mode, ready, remote):
+    runs = {0x0101: [state, mode], 0x021C: [5002], 0x0228: [125], 0x0230: [0xFF38, 300], 0x1402: [61]}
+    bank = Bank({(100, 3, start): words for start, words in runs.items()})
     async with talking_to(bank, "fenecon-commercial-40") as driver:
-        expected = Reading(soc=0.61, power_mw=0.0125, charge_limit_mw=0.02, discharge_limit_mw=0.03)
-        assert await driver.read() == expected
+        rest = {"charge_limit_mw": 0.02, "discharge_limit_mw": 0.03, "ready": ready, "remote": remote}
+        assert await driver.read() == Reading(soc=0.61, power_mw=0.0125, frequency_hz=50.02, **rest)
         await driver.write(Command(power_mw=0.0125))
-    assert bank.writes == [(16, 0x0501, [0]), (16, 0x0500, [64]), (16, 0x0501, [125])]
+    assert bank.writes == [(16, 0x0501, [125])]
 
 
 async def test_sma():
@@ -181,7 +135,10 @@ async def test_sma():
 
 
 async def test_huawei():
-    runs = {37760: [615], 37765: [0, 2500], 37046: [0, 5000, 0, 4000], 47083: [0], 47246: [1]}
+    assert (
+        open_driver(DeviceSettings(profile="huawei-luna2000"), rated_mw=1, droop=Droop()).timeout_seconds == 8
+    )
+    runs = {37760: [615], 37765: [0, 2500], 37046: [0, 5000, 0, 4000], 47083: [0], 47087: [0], 47246: [1]}
     bank = Bank({(1, 3, start): words for start, words in runs.items()})
     async with talking_to(bank, "huawei-luna2000") as driver:
         expected = Reading(soc=0.615, power_mw=-0.0025, charge_limit_mw=0.005, discharge_limit_mw=0.004)
@@ -189,11 +146,63 @@ async def test_huawei():
         for power_mw in (-0.003, 0.002, 0):
             await driver.write(Command(power_mw=power_mw))
     assert bank.writes == [
-        *[(6, 47246, [0]), (6, 47083, [1])],
+        *[(6, 47246, [0]), (6, 47083, [1]), (6, 47087, [1])],
         *[(16, 47247, [0, 3000]), (6, 47100, [1])],
         *[(16, 47249, [0, 2000]), (6, 47100, [2])],
         (6, 47100, [0]),
     ]
+    assert min(later - earlier for earlier, later in pairwise(bank.asked_s)) >= 0.045
+
+
+async def test_offsets_flags_a_toggle_and_limits_that_are_passed_on(tmp_path):
+    (tmp_path / "quirks.toml").write_text("""
+        format = 1
+        title = "Quirks"
+        source = "A test"
+        [modbus]
+        address_base = 0
+        single_writes = true
+        [points]
+        soc = { address = 0, scale = 0.01 }
+        size = { address = 1 }
+        flags = { address = 2 }
+        amps = { address = 3, scale = 0.1, offset = -1600, invalid = [0xFFFF] }
+        setpoint = { address = 10, scale = 10, offset = -320000 }
+        life = { address = 11 }
+        most_amps = { address = 12 }
+        [derived]
+        power_w = { rule = "magnitude", of = ["size"], negative_when = { point = "flags", bits_set = 0b10 } }
+        [control]
+        watchdog = "none"
+        command = [
+            { set = "most_amps", copy_of = "amps" },
+            { write = "setpoint", value = "power_w" },
+            { write = "life", value = "toggle" },
+        ]
+        release = [{ write = "setpoint", value = 0 }]
+    """)
+    bank = Bank({(1, 3, 0): [50, 2500, 0b110, 16857], (1, 3, 10): [32000, 0, 0]})
+    async with talking_to(bank, str(tmp_path / "quirks.toml")) as driver:
+        for amps in (16857, 16857, 0xFFFF):
+            bank.registers[1, 3, 3] = amps
+            assert (await driver.read()).power_mw == -0.0025
+            await driver.write(Command(power_mw=-0.001239))
+    assert [(at, words[0]) for _, at, words in bank.writes] == [
+        *[(12, 85), (10, 31877), (11, 1)],
+        *[(10, 31877), (11, 0)],
+        *[(12, 0), (10, 31877), (11, 1)],
+    ]
+    async with rig(str(tmp_path / "quirks.toml"), mw=0.03) as site:
+        for power_mw in (-0.02, 0.01):
+            await site.driver.write(Command(power_mw=power_mw))
+            assert (await site.driver.read()).power_mw == power_mw
+
+
+async def test_a_plc_may_have_only_some_of_the_optional_registers():
+    bank = Bank({(1, 4, 0): [0, 0, 50000, 1, 1, 7, *[0] * 8], (1, 4, 100): [5000, 0, 1, 0, 1, 3350, 3290]})
+    async with talking_to(bank, "generic-modbus") as driver:
+        reading = await driver.read()
+    assert (reading.cell_max_v, reading.cell_min_v, reading.soh, reading.invalid) == (3.35, 3.29, None, ())
 
 
 async def test_garbage_for_a_reply_is_a_device_error():

@@ -113,6 +113,17 @@ def test_an_early_full_and_a_flapping_trickle():
     assert (site.read().soc, site.read().charge_limit_mw) == pytest.approx((0.97, 2), abs=2e-4)
 
 
+def test_with_racks_out_the_soc_outruns_the_meter():
+    site = device({"kind": "racks_out"}, soc=0.8)
+    site.write(Command(power_mw=5))
+    site.advance(START_S + 432)
+    reading = site.read()
+    assert (reading.power_mw, reading.discharge_limit_mw, reading.discharged_mwh) == pytest.approx(
+        (5, 6, 0.6)
+    )
+    assert reading.soc == pytest.approx(0.7, abs=0.002)
+
+
 def test_an_offset_meter_and_coarse_readings():
     coarse = {"kind": "coarse", "field": "frequency_hz", "value": 0.1}
     site = device({"kind": "meter_offset"}, {"kind": "coarse"}, coarse, soc=0.504, hz=49.955)

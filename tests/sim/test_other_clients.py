@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import subprocess
+from itertools import accumulate
 from pathlib import Path
 
 import pytest
@@ -12,17 +13,17 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from drivers import Command
 from drivers.profiles.schema import load_profile
-from sim.devices.sunspec_registers import build_map
+from sim.devices.sunspec.registers import build_map
 from tests.drivers.rig import rig
 from tests.support import debian_tool
 
 MODELS = [1, 701, 702, 704, 711, 713, 715, 802]
 
 
-async def scan(site):
+async def scan(site, numbers=MODELS):
     device = SunSpecModbusClientDeviceTCP(1, "127.0.0.1", site.emulator.modbus_port, timeout=30)
     await asyncio.to_thread(device.scan)
-    return device, {number: device.models[number][0] for number in MODELS}
+    return device, {number: device.models[number][0] for number in numbers}
 
 
 async def write(model, **values):
@@ -47,11 +48,12 @@ async def test_pysunspec2_reads_what_the_driver_commanded():
     active = models[711].Ctl[0]
     assert (models[711].Ena.value, active.KOf.cvalue, active.DbUf.cvalue) == (1, 0.0095, 0.01)
 
-    implemented = build_map().points
+    implemented = build_map(MODELS).points
     for number, model in models.items():
         for name, point in model.points.items():
             if name not in ("ID", "L", "Pad") and point.pdef["type"] != "string":
-                assert (point.value is not None) == (f"{number}.{name}" in implemented), (number, name)
+                shown = f"{number}.{name}" in implemented and name not in ("SoH", "CellVMax", "CellVMin")
+                assert (point.value is not None) == shown, (number, name)
                 assert point.value is not None or point.pdef.get("mandatory") != "M", (number, name)
 
 
@@ -71,26 +73,69 @@ async def test_pysunspec2_sets_power_and_droop():
         device.close()
 
 
-def test_the_profile_agrees_with_the_sunspec_definitions():
-    layouts = {}
-    for number in MODELS:
-        group = json.loads((Path(sunspec2.__file__).parent / f"models/json/model_{number}.json").read_text())[
-            "group"
-        ]
-        repeating = 2 * group["groups"][0]["points"] if number == 711 else []
-        offset = 0
-        for point in group["points"] + repeating:
-            layouts[number, offset] = point
-            offset += point["size"]
-    points = load_profile("sunspec").points
-    for name, point in points.items():
-        if point.model in MODELS:
-            official = layouts[point.model, point.address]
-            assert point.type == {"sunssf": "int16", "enum16": "uint16"}.get(
-                official["type"], official["type"]
-            ), name
-            factor = point.scale_factor and layouts[point.model, points[point.scale_factor].address]["name"]
-            assert factor == official.get("sf"), name
+async def test_pysunspec2_reads_and_drives_the_older_models():
+    async with rig("sunspec-legacy") as site:
+        await site.driver.write(Command(power_mw=-2.5))
+        device, models = await scan(site, [103, 123, 124, 802])
+        storage = models[124]
+        assert (models[103].W.cvalue, models[103].Hz.cvalue, models[123].Conn.value) == (-2.5e6, 50, 1)
+        assert (storage.OutWRte.cvalue, storage.InWRte.cvalue, storage.StorCtl_Mod.value) == (-25, 25, 3)
+        assert (storage.ChaState.cvalue, storage.WChaMax.cvalue, storage.InOutWRte_RvrtTms.value) == (
+            50,
+            10e6,
+            30,
+        )
+        implemented = build_map(models).points
+        for number in (103, 123, 124):
+            shown = {
+                f"{number}.{name}" for name, point in models[number].points.items() if point.value is not None
+            }
+            assert shown - implemented.keys() <= {f"{number}.{name}" for name in ("ID", "L", "WH")}
+        await write(storage, StorCtl_Mod=2, OutWRte=-40)
+        assert site.plant.power_mw == -4
+        device.close()
+
+
+def definition(number):
+    """The points of a model by their offset. Model 711 gets two sets."""
+    path = Path(sunspec2.__file__).parent / f"models/json/model_{number}.json"
+    group = json.loads(path.read_text())["group"]
+    points = group["points"] + (2 * group["groups"][0]["points"] if number == 711 else [])
+    return dict(zip(accumulate((point["size"] for point in points), initial=0), points, strict=False))
+
+
+OFFICIAL_NAMES = {
+    "sunspec": """inverter_state:InvSt connected:ConnSt power_rating:WMaxRtg power_setting:WMax
+        charge_rating:WChaRteMaxRtg discharge_rating:WDisChaRteMaxRtg charge_setting:WChaRteMax
+        discharge_setting:WDisChaRteMax revert_left:WSetRvrtRem droop_result:AdptCtlRslt droop_revert_left:RvrtRem
+        active_response_time:RspTms spare_response_time:RspTms active_lowest_power:PMin spare_lowest_power:PMin
+        storage_soh:SoH bms_soh:SoH bms_local_control:LocRemCtl bms_controller_heartbeat:CtrlHb
+        cell_max_v:CellVMax cell_min_v:CellVMin""",
+    "sunspec-legacy": """power_w:W frequency_hz:Hz inverter_state:St connected:Conn ceiling_share:WMaxLimPct
+        ceiling_enable:WMaxLim_Ena rated_power_w:WChaMax limit_mode:StorCtl_Mod storage_soc:ChaState
+        most_power:OutWRte least_power:InWRte revert_time:InOutWRte_RvrtTms charge_from_grid:ChaGriSet
+        heartbeat:Hb soh:SoH cell_max_v:CellVMax cell_min_v:CellVMin""",
+}
+
+
+@pytest.mark.parametrize("profile", OFFICIAL_NAMES)
+def test_the_profile_agrees_with_the_sunspec_definitions(profile):
+    points = load_profile(profile).points
+    official = {name: definition(p.model)[p.address] for name, p in points.items() if p.model != 64900}
+    types = {"sunssf": "int16", "enum16": "uint16", "bitfield16": "uint16"}
+    for name, theirs in official.items():
+        assert points[name].type == types.get(theirs["type"], theirs["type"]), name
+        factor = points[name].scale_factor
+        assert (factor and official[factor]["name"]) == theirs.get("sf"), name
+    names = dict(pair.split(":") for pair in OFFICIAL_NAMES[profile].split())
+    assert {name: official[name]["name"] for name in names} == names
+
+
+def test_the_three_older_inverter_models_share_a_layout():
+    layouts = [
+        [(at, p["name"], p["type"]) for at, p in definition(number).items()] for number in (101, 102, 103)
+    ]
+    assert layouts[0] == layouts[1] == layouts[2]
 
 
 async def mbpoll(site, *options, values=()):

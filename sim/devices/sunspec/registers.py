@@ -1,4 +1,4 @@
-"""The registers of the emulated SunSpec device, under SunSpec's own point names.
+"""The registers of the emulated SunSpec devices, under SunSpec's own point names.
 
 This table is kept apart from the driver's profile on purpose: a slip in one shows up against the other.
 """
@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from drivers.profiles.points import Point
 
 BASE = 40000
-HEADROOM_MODEL = 64900
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +27,27 @@ class _Model:
 
 _MODELS = (
     _Model(1, 66, "66:DA", [67], range(2, 66), {2: "truesoc", 18: "Emulator", 42: "1", 50: "EMULATED"}),
+    _Model(
+        103,
+        50,
+        "14:W:int16:W_SF 15:W_SF 16:Hz:uint16:Hz_SF 17:Hz_SF 38:St",
+        [6, 13, *range(18, 24), 26, 28, *range(30, 38)],
+        [24, 25],
+    ),
+    _Model(
+        123,
+        24,
+        "4:Conn 5:WMaxLimPct:uint16:WMaxLimPct_SF 9:WMaxLim_Ena 23:WMaxLimPct_SF",
+        [10, 15, 16, 17, 24, 25],
+    ),
+    _Model(
+        124,
+        24,
+        """2:WChaMax:uint16:WChaMax_SF 5:StorCtl_Mod* 8:ChaState:uint16:ChaState_SF 12:OutWRte*:int16:InOutWRte_SF
+        13:InWRte*:int16:InOutWRte_SF 15:InOutWRte_RvrtTms* 17:ChaGriSet* 18:WChaMax_SF 22:ChaState_SF
+        25:InOutWRte_SF""",
+        range(18, 26),
+    ),
     _Model(
         701,
         153,
@@ -73,19 +93,27 @@ _MODELS = (
         802,
         62,
         """2:AHRtg:uint16:AHRtg_SF 3:WHRtg:uint16:WHRtg_SF 4:WChaRteMax:uint16:WChaDisChaMax_SF
-        5:WDisChaRteMax:uint16:WChaDisChaMax_SF 11:SoC:uint16:SoC_SF 17:LocRemCtl 18:Hb 19:CtrlHb* 20:AlmRst*
+        5:WDisChaRteMax:uint16:WChaDisChaMax_SF 11:SoC:uint16:SoC_SF 13:SoH:uint16:SoH_SF
+        17:LocRemCtl 18:Hb 19:CtrlHb* 20:AlmRst*
         21:Typ 22:State 26:Evt1:uint32 28:Evt2:uint32 30:EvtVnd1:uint32 32:EvtVnd2:uint32 34:V:uint16:V_SF
+        37:CellVMax:uint16:CellV_SF 40:CellVMin:uint16:CellV_SF 58:SoH_SF
         44:A:int16:A_SF 45:AChaMax:uint16:AMax_SF 46:ADisChaMax:uint16:AMax_SF 47:W:int16:W_SF 50:SetOp
         51:SetInvState 52:AHRtg_SF 53:WHRtg_SF 54:WChaDisChaMax_SF 56:SoC_SF 59:V_SF 60:CellV_SF 61:A_SF
         62:AMax_SF 63:W_SF""",
         [49, *range(52, 64)],
     ),
-    _Model(HEADROOM_MODEL, 8, "6:FcrW*:uint32:FcrW_SF 8:FcrW_SF", [9], texts={2: "truesoc"}),
+    _Model(
+        64900,
+        12,
+        "6:FcrW*:uint32:FcrW_SF 8:FcrW_SF 10:AfrrW:int32:FcrW_SF 12:AfrrHb",
+        [9, 13],
+        texts={2: "truesoc"},
+    ),
 )
 
 
 @dataclass(slots=True)
-class SunSpecMap:
+class Layout:
     points: dict[str, Point] = field(default_factory=dict)
     """Named as "704.WSet", each with its address on the wire."""
     writable: set[str] = field(default_factory=set)
@@ -93,9 +121,10 @@ class SunSpecMap:
     """Every register from BASE on: the headers, the texts and the sentinels."""
 
 
-def build_map() -> SunSpecMap:
-    layout = SunSpecMap(background=_words("SunS"))
-    for model in _MODELS:
+def build_map(models: Iterable[int]) -> Layout:
+    by_id = {model.id: model for model in _MODELS}
+    layout = Layout(background=_words("SunS"))
+    for model in map(by_id.__getitem__, models):
         start = BASE + len(layout.background)
         for entry in model.points.split():
             offset, label, *rest = entry.split(":")

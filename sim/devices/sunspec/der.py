@@ -1,99 +1,78 @@
-"""How the emulated SunSpec device behaves."""
+"""How the emulated device behaves behind SunSpec's DER models, 701 to 715."""
 
 import math
 from collections.abc import Collection, Mapping
+from functools import partial
+from typing import ClassVar
 
 from drivers.profiles.encoding import droop_slope
 from sim.devices.inverter import Inverter, Timer
-from sim.devices.point_map import IllegalValue, PointMap, finest_exponent
-from sim.devices.sunspec_registers import build_map
+from sim.devices.point_map import finest_exponent
+from sim.devices.sunspec.device import INT32, Models, SunSpecDevice
 
-VOLTAGE = 1000.0
-"""Constant, as a voltage that followed the cells would give the true SOC away."""
-INT16, UINT16, INT32 = 0x7FFF, 0xFFFE, 0x7FFFFFFF
+MODELS = (1, 701, 702, 704, 711, 713, 715, 802, 64900)
+IN_PROGRESS, DONE, FAILED = range(3)
+NARROWEST_HZ, STEEPEST = 0.017, 0.02
+"""IEEE 1547 requires no narrower deadband and no steeper slope."""
 
 _SET_POINTS = ("DbOf", "DbUf", "KOf", "KUf", "RspTms", "PMin")
 _SETPOINT = {"704.WSetEna", "704.WSetMod", "704.WSet", "704.WSetPct", "704.WSetRvrtTms", "715.OpCtl"}
 _DROOP = {"711.Ena", "711.AdptCtlReq", "711.RvrtTms", "64900.FcrW", "715.OpCtl"}
-_CHOICES = {
-    **dict.fromkeys(("704.WSetEna", "704.WSetMod", "704.WSetEnaRvrt", "711.Ena"), (0, 1)),
-    "711.RvrtCtl": (0, 1, 2),
-    "715.OpCtl": (0, 1, 2, 3),
-}
-_SHIFTING = ("701.W_SF", "701.TotWh_SF", "704.WSet_SF", "713.Pct_SF", "802.SoC_SF", "802.AMax_SF")
-"""The scale factors that the fault `scale_change` raises by one."""
 _FIELDS = {
     "713.SoC": "soc",
-    "802.SoC": "soc",
+    "713.SoH": "soh",
     "701.W": "power_mw",
     "701.Hz": "frequency_hz",
-    "802.AChaMax": "charge_limit_mw",
-    "802.ADisChaMax": "discharge_limit_mw",
     "701.TotWhAbs": "charged_mwh",
     "701.TotWhInj": "discharged_mwh",
+    "702.WMax": "rated_mw",
     "715.DERHb": "heartbeat",
+    "64900.AfrrW": "afrr_setpoint_mw",
 }
 
 
-class SunSpecMap(PointMap):
-    def __init__(self, inverter: Inverter) -> None:
-        layout = build_map()
-        self.points, self.writable, self.fields = layout.points, layout.writable, _FIELDS
-        self.background = layout.background
-        self._spec = inverter.plant.spec
-        self._rated_w = self._spec.power_mw * 1e6
-        super().__init__(inverter)
+class DerDevice(SunSpecDevice):
+    choices: ClassVar = {
+        **dict.fromkeys(("704.WSetEna", "704.WSetMod", "704.WSetEnaRvrt", "711.Ena"), (0, 1)),
+        "711.RvrtCtl": (0, 1, 2),
+        "715.OpCtl": (0, 1, 2, 3),
+    }
+    shifting = ("701.W_SF", "701.TotWh_SF", "704.WSet_SF", "713.Pct_SF")
+    settings = (
+        *(
+            "704.WSetEna",
+            "704.WSetMod",
+            "704.WSetRvrt",
+            "704.WSetEnaRvrt",
+            "711.Ena",
+            "711.RvrtCtl",
+            "64900.FcrW",
+        ),
+        *(f"711.{name}2" for name in _SET_POINTS),
+    )
 
-    def _factory_settings(self) -> dict[str, float]:
-        rated_w, rated_wh, deadband_hz = (
-            self._rated_w,
-            self._spec.energy_mwh * 1e6,
-            self._spec.droop.deadband_hz,
-        )
-        # Measured power gets room for twice the rating, so that an overload shows as one.
-        power_sf, rating_sf = finest_exponent(2 * rated_w, INT16), finest_exponent(rated_w, UINT16)
-        energy_sf, setpoint_sf = finest_exponent(rated_wh, UINT16), max(0, finest_exponent(rated_w, INT32))
+    def __init__(self, inverter: Inverter) -> None:
+        super().__init__(inverter, MODELS, _FIELDS)
+
+    def _own_settings(self) -> Models:
+        deadband_hz, setpoint_sf = self._spec.droop.deadband_hz, max(0, finest_exponent(self._rated_w, INT32))
         droop_set = {"DbOf": deadband_hz, "DbUf": deadband_hz, "KOf": 0.05, "KUf": 0.05, "PMin": -100}
-        models: dict[int, dict[str, float]] = {
-            1: {"DA": 1},
-            701: {"ACType": 2, "Hz_SF": -4, "W_SF": power_sf},
-            702: {"CtrlModes": 0b100010, "W_SF": rating_sf}
-            | dict.fromkeys(("WMaxRtg", "WChaRteMaxRtg", "WDisChaRteMaxRtg", "WMax"), rated_w),
+        return {
+            701: {"ACType": 2, "Hz_SF": -4, "W_SF": self._power_sf},
+            702: {"CtrlModes": 0b100010, "W_SF": self._rating_sf}
+            | dict.fromkeys(("WMaxRtg", "WChaRteMaxRtg", "WDisChaRteMaxRtg"), self._rated_w),
             704: {"WSetMod": 1, "WSet_SF": setpoint_sf, "WSetPct_SF": -2},
-            711: {"NCtl": 2, "AdptCtlRslt": 1, "Db_SF": -3, "K_SF": -5, "ReadOnly1": 1}
+            711: {"NCtl": 2, "AdptCtlRslt": DONE, "Db_SF": -3, "ReadOnly1": 1}
             | {f"{name}{number}": value for name, value in droop_set.items() for number in (1, 2)},
-            713: {"WHRtg": rated_wh, "SoH": 100, "WH_SF": energy_sf, "Pct_SF": -2},
+            713: {"WHRtg": self._rated_wh, "WH_SF": self._energy_sf, "Pct_SF": -2},
             715: {"OpCtl": 1},
-            802: {
-                "AHRtg": rated_wh / VOLTAGE,
-                "WHRtg": rated_wh,
-                "WChaRteMax": rated_w,
-                "WDisChaRteMax": rated_w,
-                "Typ": 4,  # lithium-ion
-                "V": VOLTAGE,
-                "SetOp": 1,
-                "SetInvState": 3,
-                "AHRtg_SF": energy_sf - 3,
-                "WHRtg_SF": energy_sf,
-                "WChaDisChaMax_SF": rating_sf,
-                "SoC_SF": -2,
-                "V_SF": -1,
-                "A_SF": power_sf - 3,
-                "AMax_SF": rating_sf - 3,
-                "W_SF": power_sf,
-            },
             64900: {"FcrW_SF": setpoint_sf},
         }
-        settings = {
-            f"{model}.{name}": value for model, points in models.items() for name, value in points.items()
-        }
-        return dict.fromkeys(self.points, 0.0) | settings
 
-    def _live(self) -> dict[str, float]:
-        inverter, measured = self.inverter, self._measured()
-        reading = inverter.measure()
-        running = reading.ready and self._started
-        values = {
+    def _own_live(self, measured: Mapping[str, float]) -> dict[str, float]:
+        inverter, reading = self.inverter, self.inverter.measure()
+        running = bool(reading.ready and self._started)
+        return {
             "701.St": running,
             "701.InvSt": 3 if running else 0 if reading.ready else 6,
             "701.ConnSt": running,
@@ -101,24 +80,22 @@ class SunSpecMap(PointMap):
             "701.Hz": measured["frequency_hz"],
             "701.TotWhInj": measured["discharged_wh"],
             "701.TotWhAbs": measured["charged_wh"],
+            "702.WMax": measured["rated_power_w"],
             "704.WSetRvrtRem": self._remaining_s(inverter.setpoint_timer),
             "711.RvrtRem": self._remaining_s(inverter.droop_timer),
-            "713.WHAvail": measured["soc"] * measured["rated_energy_wh"],
+            "711.K_SF": self._slope_sf,
+            "713.WHAvail": measured["soc"] * self._rated_wh,
             "713.SoC": measured["soc"] * 100,
+            "713.SoH": measured["soh"] * 100,
             "715.LocRemCtl": not reading.remote,
             "715.DERHb": measured["heartbeat"],
-            "802.SoC": measured["soc"] * 100,
-            "802.LocRemCtl": not reading.remote,
-            "802.Hb": measured["heartbeat"],
-            "802.State": 3 if reading.ready else 99,
-            "802.A": measured["power_w"] / VOLTAGE,
-            "802.AChaMax": measured["charge_limit_w"] / VOLTAGE,
-            "802.ADisChaMax": measured["discharge_limit_w"] / VOLTAGE,
-            "802.W": measured["power_w"],
+            "64900.AfrrW": measured["afrr_setpoint_w"],
+            "64900.AfrrHb": measured["afrr_heartbeat"],
         }
-        if inverter.fault("scale_change"):
-            values |= {name: self.memory[name] + 1 for name in _SHIFTING}
-        return {name: value or 0.0 for name, value in values.items()}
+
+    @property
+    def _slope_sf(self) -> int:
+        return round(self.inverter.size("coarse_slope", -5))
 
     @property
     def _started(self) -> bool:
@@ -127,11 +104,6 @@ class SunSpecMap(PointMap):
     def _remaining_s(self, timer: Timer) -> float:
         return 0 if math.isinf(timer.due_s) else math.ceil(timer.due_s - self.inverter.plant.now_s)
 
-    def _validate(self, values: Mapping[str, float]) -> None:
-        for name, value in values.items():
-            if value not in _CHOICES.get(name, (value,)):
-                raise IllegalValue(f"{name} cannot be {value:g}")
-
     def _obey(self, written: Collection[str]) -> None:
         inverter, memory = self.inverter, self.memory
         if not _SETPOINT.isdisjoint(written):
@@ -139,7 +111,12 @@ class SunSpecMap(PointMap):
             seconds = memory["704.WSetRvrtTms"] * memory["704.WSetEna"]
             inverter.setpoint_timer = inverter.timer(seconds, self._revert)
         if "711.AdptCtlReq" in written and memory["711.AdptCtlReq"]:
-            self._adopt(int(memory["711.AdptCtlReq"]))
+            adopt = partial(self._adopt, int(memory["711.AdptCtlReq"]))
+            memory["711.AdptCtlRslt"] = IN_PROGRESS
+            if seconds := inverter.size("slow_adoption", 0):
+                inverter.adoption_timer = inverter.timer(seconds, adopt)
+            else:
+                adopt()
         if not _DROOP.isdisjoint(written):
             self._apply_droop()
             inverter.droop_timer = inverter.timer(
@@ -159,9 +136,12 @@ class SunSpecMap(PointMap):
     def _adopt(self, number: int) -> None:
         memory = self.memory
         usable = number in (1, 2) and memory[f"711.KOf{number}"] > 0 and memory[f"711.KUf{number}"] > 0
-        memory["711.AdptCtlRslt"] = 1 if usable else 2
+        if usable and self.inverter.fault("strict_droop"):
+            usable = memory[f"711.KUf{number}"] >= STEEPEST and memory[f"711.DbUf{number}"] >= NARROWEST_HZ
+        memory["711.AdptCtlRslt"] = DONE if usable else FAILED
         if usable:
             memory |= {f"711.{name}1": memory[f"711.{name}{number}"] for name in _SET_POINTS}
+            self._apply_droop()
 
     def _apply_droop(self) -> None:
         """The slope sets the reserve. It has three digits, so a headroom that rounds to it gives the rest."""
@@ -169,7 +149,7 @@ class SunSpecMap(PointMap):
         responds = memory["711.Ena"] and min(memory["711.DbOf1"], memory["711.DbUf1"]) < droop.full_hz
         reserve_w = memory["64900.FcrW"]
         if responds:
-            slope, point, exponent = memory["711.KUf1"], self.points["711.KUf1"], memory["711.K_SF"]
+            slope, point, exponent = memory["711.KUf1"], self.points["711.KUf1"], self._slope_sf
             implied = point.encode(droop_slope(droop, self._rated_w, reserve_w), exponent)
             if not reserve_w or abs(implied - point.encode(slope, exponent)) > 1:
                 reserve_w = droop_slope(droop, self._rated_w, 1) / slope
