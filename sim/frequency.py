@@ -1,5 +1,6 @@
 """Grid frequency, second by second: from a seeded generator or from a recording."""
 
+import math
 from collections.abc import Callable
 from functools import cache, lru_cache
 
@@ -50,6 +51,8 @@ class SyntheticFrequency:
 
     It is Gaussian, so it has none of the rare large events that put a real grid into alert state.
     """
+
+    end_s = math.inf
 
     def __init__(self, seed: int, nominal_hz: float = 50.0) -> None:
         self.seed = seed

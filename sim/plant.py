@@ -13,8 +13,12 @@ from drivers.contract import Reading
 from drivers.droop import Droop
 from sim.activation import Telecontrol
 from sim.battery.contract import LONGEST_RUN_S, Battery
-from sim.battery.coupling import LEAST_ASKED, Coupling, Direct, Floats, Stepwise
+from sim.battery.coupling import LEAST_ASKED, Coupling, Direct, Stepwise, both_ways
 from sim.battery.paper import PaperBattery, PaperSpec
+from sim.frequency import Floats, RecordedFrequency, SyntheticFrequency
+
+Foreseeable = SyntheticFrequency | RecordedFrequency
+"""These can be read ahead, since they never change."""
 
 
 class Frequency(Protocol):
@@ -52,6 +56,8 @@ class Plant:
             else Stepwise(battery, spec.power_mw)
         )
         self.battery = self._coupling.battery
+        self._activation: list[float] = []
+        self._activation_from_s = 0
 
         # Inputs, held until they are changed.
         self.setpoint_mw = 0.0
@@ -156,35 +162,47 @@ class Plant:
         if isinstance(self._coupling, Direct):
             self._coupling.charging = self.setpoint_mw < 0
             self._coupling.idle_mw = self.spec.reserve_load * self.reserve_mw * (self.frequency is None)
-        share = self.racks_share
         while self.now_s < until_s:
             end_s = min(until_s, (self.now_s // LONGEST_RUN_S + 1) * LONGEST_RUN_S)
-            wanted_mw, seconds = self._wanted(end_s)
-            flow = self._coupling.follow(wanted_mw, seconds, last=end_s == until_s)
-            asked_mwh, net_mwh = float(np.abs(wanted_mw) @ seconds) / 3600, float(wanted_mw @ seconds) / 3600
-            self.asked_mwh += share * asked_mwh
-            self.missed_mwh += share * max(
-                abs(flow.discharged_mwh + flow.charged_mwh - asked_mwh),
-                abs(flow.discharged_mwh - flow.charged_mwh - net_mwh),
-            )
-            self.charged_mwh += share * flow.charged_mwh
-            self.discharged_mwh += share * flow.discharged_mwh
-            self.peak_import_mw = max(self.peak_import_mw, -share * flow.lowest_mw)
-            self.peak_export_mw = max(self.peak_export_mw, share * flow.highest_mw)
+            if self.frequency is None or not self.reserve_mw:
+                self._run([self._asked_mw(self.setpoint_mw)], float(end_s - self.now_s), end_s == until_s)
+            else:
+                # Whole seconds go together, and a part of one goes alone.
+                first_s = math.floor(self.now_s)
+                count = max(1, math.floor(end_s) - first_s) if self.now_s == first_s else 1
+                end_s = min(end_s, first_s + count)
+                each_s = (end_s - self.now_s) / count
+                self._run(self._with_droop(self.frequency, first_s, count, each_s), each_s, end_s == until_s)
             self.now_s = end_s
 
-    def _wanted(self, end_s: float) -> tuple[Floats, Floats]:
-        """The powers that the battery is asked for until `end_s`, and how long each lasts."""
-        if self.frequency is None or not self.reserve_mw:
-            return np.array([self._asked_mw(self.setpoint_mw)]), np.array([float(end_s - self.now_s)])
-        first_s = math.floor(self.now_s)
-        seconds = np.ones(math.ceil(end_s) - first_s)
-        seconds[0] -= self.now_s - first_s
-        seconds[-1] -= math.ceil(end_s) - end_s
-        called_mw = self.reserve_mw * self.spec.droop.activation(self.frequency.window(first_s, len(seconds)))
-        self.activation_mwh += float(called_mw @ seconds) / 3600
-        wanted_mw, most_mw = self.setpoint_mw + called_mw * self.droop_on, self._most_mw
-        return np.minimum(np.maximum(wanted_mw, -most_mw), most_mw) / self.racks_share, seconds
+    def _with_droop(self, frequency: Frequency, first_s: int, count: int, each_s: float) -> list[float]:
+        """What the battery is asked for in each of these seconds."""
+        offset = first_s - self._activation_from_s
+        if not (isinstance(frequency, Foreseeable) and 0 <= offset <= len(self._activation) - count):
+            # An hour costs numpy little more than a minute does.
+            ahead = min(3600, frequency.end_s - first_s) if isinstance(frequency, Foreseeable) else 0
+            self._activation = self.spec.droop.activation(
+                frequency.window(first_s, int(max(count, ahead)))
+            ).tolist()
+            self._activation_from_s, offset = first_s, 0
+        shares, setpoint_mw = self._activation[offset : offset + count], float(self.setpoint_mw)
+        self.activation_mwh += self.reserve_mw * sum(shares) * each_s / 3600
+        droop_mw = float(self.reserve_mw) * self.droop_on
+        powers_mw = [setpoint_mw + droop_mw * share for share in shares]
+        if self.racks_share != 1 or abs(setpoint_mw) + abs(droop_mw) > self._most_mw:
+            return [self._asked_mw(power_mw) for power_mw in powers_mw]
+        return powers_mw
+
+    def _run(self, powers_mw: list[float], each_s: float, last: bool) -> None:
+        flow, share = self._coupling.follow(powers_mw, each_s, last=last), self.racks_share
+        self.charged_mwh += share * flow.charged_mwh
+        self.discharged_mwh += share * flow.discharged_mwh
+        self.peak_import_mw = max(self.peak_import_mw, -share * flow.lowest_mw)
+        self.peak_export_mw = max(self.peak_export_mw, share * flow.highest_mw)
+        down_mw, up_mw = both_ways(powers_mw)
+        down_mwh, up_mwh = down_mw * each_s / 3600, up_mw * each_s / 3600
+        self.asked_mwh += share * (down_mwh + up_mwh)
+        self.missed_mwh += share * (abs(flow.charged_mwh - down_mwh) + abs(flow.discharged_mwh - up_mwh))
 
     def _show(self, frequency_hz: float) -> Reading:
         wanted_mw = self.setpoint_mw
@@ -198,7 +216,8 @@ class Plant:
 
     def _asked_mw(self, power_mw: float) -> float:
         """The model stands for every rack, so it is asked for more when some have dropped out."""
-        return max(-self._most_mw, min(self._most_mw, power_mw)) / self.racks_share
+        most_mw = self._most_mw
+        return max(-most_mw, min(most_mw, float(power_mw))) / self.racks_share
 
     def _derated(self, limit_mw: float | None) -> float | None:
         if limit_mw is None or self._most_mw == self.spec.power_mw:

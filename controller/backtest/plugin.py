@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import math
 import sys
 import traceback
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from drivers.contract import Reading
 MAX_BYTES = 1 << 20
 METHODS = ("run", "measure", "sustains")
 ROUNDING = 1e-6
+MOST_LIMIT_MW = 1e6
 
 
 @dataclass(frozen=True)
@@ -124,8 +124,8 @@ class CheckedBattery:
         self._ranges = {
             "soc": (0.0, 1.0),
             "power_mw": self._power_mw,
-            "charge_limit_mw": (0.0, math.inf),
-            "discharge_limit_mw": (0.0, math.inf),
+            "charge_limit_mw": (0.0, MOST_LIMIT_MW),
+            "discharge_limit_mw": (0.0, MOST_LIMIT_MW),
             "cell_max_v": (0.0, 10.0),
             "cell_min_v": (0.0, 10.0),
             "soh": (0.0, 2.0),

@@ -206,6 +206,32 @@ class Timeline {
   }
 }
 
+function addButton(groupId, label, action) {
+  const button = element("button", "", label);
+  button.addEventListener("click", action);
+  document.getElementById(groupId).append(button);
+  return button;
+}
+
+/** Fill #spans with the buttons that choose the period shown. */
+function addSpans(timeline) {
+  const [first, last] = timeline.whole;
+  const width = () => timeline.span[1] - timeline.span[0];
+  function show(start, seconds) {
+    const from = Math.max(first, Math.min(start, last - seconds));
+    timeline.zoom([from, from + seconds]);
+  }
+
+  const spans = [["All", last - first], ["Month", 30 * DAY_S], ["Week", 7 * DAY_S], ["Day", DAY_S]]
+    .filter(([, seconds], i) => i === 0 || seconds < last - first);
+  const buttons = spans.map(([label, seconds]) => addButton("spans", label, () => show(timeline.span[0], seconds)));
+  for (const [arrow, label, sign] of [["←", "Earlier", -1], ["→", "Later", 1]]) {
+    addButton("spans", arrow, () => show(timeline.span[0] + sign * width(), width())).ariaLabel = label;
+  }
+  timeline.onZoom = () => buttons.forEach((button, i) => button.setAttribute("aria-pressed", spans[i][1] === width()));
+  timeline.onZoom();
+}
+
 /** The charts that the report and the status page both have. */
 class SiteCharts {
   constructor(timeline, parent) {

@@ -5,13 +5,6 @@ const { runs, traces } = JSON.parse(document.getElementById("data").textContent)
 const times = traces[0].start_s;
 const timeline = new Timeline([times[0], times.at(-1)]);
 
-function addButton(groupId, label, action) {
-  const button = element("button", "", label);
-  button.addEventListener("click", action);
-  document.getElementById(groupId).append(button);
-  return button;
-}
-
 function addRevenue() {
   const thousands = runs.some((run) => Math.abs(run.net_revenue_eur) >= 5000);
   const chart = timeline.add(document.getElementById("revenue"), {
@@ -92,26 +85,8 @@ function addDetail() {
   choose(traces.at(-1));
 }
 
-function addSpans() {
-  const [first, last] = timeline.whole;
-  const width = () => timeline.span[1] - timeline.span[0];
-  function show(start, seconds) {
-    const from = Math.max(first, Math.min(start, last - seconds));
-    timeline.zoom([from, from + seconds]);
-  }
-
-  const spans = [["All", last - first], ["Month", 30 * DAY_S], ["Week", 7 * DAY_S], ["Day", DAY_S]]
-    .filter(([, seconds], i) => i === 0 || seconds < last - first);
-  const buttons = spans.map(([label, seconds]) => addButton("spans", label, () => show(timeline.span[0], seconds)));
-  for (const [arrow, label, sign] of [["←", "Earlier", -1], ["→", "Later", 1]]) {
-    addButton("spans", arrow, () => show(timeline.span[0] + sign * width(), width())).ariaLabel = label;
-  }
-  timeline.onZoom = () => buttons.forEach((button, i) => button.setAttribute("aria-pressed", spans[i][1] === width()));
-  timeline.onZoom();
-}
-
 addRevenue();
 addRanges();
 addDetail();
-addSpans();
+addSpans(timeline);
 timeline.draw().then(() => (document.body.dataset.drawn = "true"));

@@ -3,14 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
 from drivers.contract import Reading
 from sim.battery.contract import Battery
 from sim.battery.paper import PaperBattery
-
-Floats = NDArray[np.float64]
 
 LEAST_ASKED, REFUSED_SHARE = 0.03, 0.5
 """A battery refuses if it is asked for this share of its rating, and delivers less than this share of that."""
@@ -32,8 +27,8 @@ class Coupling(Protocol):
     refusing: int
     """The sign of the last power that was asked for in earnest, if the battery refused it, or else 0."""
 
-    def follow(self, wanted_mw: Floats, seconds: Floats, *, last: bool) -> Flow:
-        """Ask for each power for its time. `last` says that a reading may come next."""
+    def follow(self, powers_mw: list[float], each_s: float, *, last: bool) -> Flow:
+        """Ask for each power in turn. `last` says that a reading may come next."""
 
     def show(self, wanted_mw: float) -> Reading:
         """What the BMS shows while this power is asked for."""
@@ -53,11 +48,11 @@ class Stepwise:
         self._soc_shift = 0.0
         self._shown = battery.measure()
 
-    def follow(self, wanted_mw: Floats, seconds: Floats, *, last: bool) -> Flow:
+    def follow(self, powers_mw: list[float], each_s: float, *, last: bool) -> Flow:
         charged_mwh = discharged_mwh = lowest_mw = highest_mw = 0.0
-        powers_mw = wanted_mw.tolist()
         least_mw, most_mw = min(powers_mw), max(powers_mw)
-        for power_mw, run_s in _runs(powers_mw, seconds.tolist(), last):
+        steady = [(most_mw, each_s * len(powers_mw))]
+        for power_mw, run_s in _runs(powers_mw, each_s, last) if least_mw < most_mw else steady:
             peak_mw = flowed_mw = self.battery.run(power_mw, run_s)
             # A battery that follows the mean is taken to follow the seconds behind it too.
             if power_mw and abs(flowed_mw - power_mw) < self._least_mw:
@@ -85,27 +80,24 @@ class Stepwise:
         self._soc_shift += step
 
 
-def _runs(powers_mw: list[float], seconds: list[float], last: bool) -> list[tuple[float, float]]:
+def both_ways(powers_mw: list[float]) -> tuple[float, float]:
+    """The sum of the charging powers and that of the discharging ones, as magnitudes."""
+    net_mw, gross_mw = sum(powers_mw), sum(map(abs, powers_mw))
+    return (gross_mw - net_mw) / 2, (gross_mw + net_mw) / 2
+
+
+def _runs(powers_mw: list[float], each_s: float, last: bool) -> list[tuple[float, float]]:
     """The mean power and the time of charge, rest and discharge, with the latest of them at the end.
 
     Before a reading the final second runs alone, so that the power on show fits the frequency on show.
     """
-    final_mw = powers_mw[-1]
-    if powers_mw.count(final_mw) == len(powers_mw):
-        return [(final_mw, min(60.0, sum(seconds)))]
-    tail = [(powers_mw.pop(), seconds.pop())] if last else []
-    up_mws = up_s = down_mws = down_s = rest_s = 0.0
-    for power_mw, span_s in zip(powers_mw, seconds, strict=True):
-        if power_mw > 0:
-            up_mws += power_mw * span_s
-            up_s += span_s
-        elif power_mw < 0:
-            down_mws += power_mw * span_s
-            down_s += span_s
-        else:
-            rest_s += span_s
-    parts = ((down_mws, down_s), (0.0, rest_s), (up_mws, up_s))[:: 1 if final_mw > 0 else -1]
-    return [(energy_mws / span_s, span_s) for energy_mws, span_s in parts if span_s] + tail
+    final_mw, body_mw = powers_mw[-1], powers_mw[:-1] if last else powers_mw
+    down_mw, up_mw = both_ways(body_mw)
+    rests = body_mw.count(0.0)
+    ups = len([power_mw for power_mw in body_mw if power_mw > 0]) if down_mw else len(body_mw) - rests
+    parts = ((-down_mw, len(body_mw) - rests - ups), (0.0, rests), (up_mw, ups))[:: 1 if final_mw > 0 else -1]
+    runs = [(sum_mw / count, count * each_s) for sum_mw, count in parts if count]
+    return [*runs, (final_mw, each_s)] if last else runs
 
 
 class Direct:
@@ -119,23 +111,18 @@ class Direct:
         self.idle_mw = 0.0
         self.charging = False
 
-    def follow(self, wanted_mw: Floats, seconds: Floats, *, last: bool) -> Flow:
+    def follow(self, powers_mw: list[float], each_s: float, *, last: bool) -> Flow:
         charge_limit_mw, discharge_limit_mw = self.battery.limits_mw
-        if len(seconds) == 1:
-            span_s, power_mw = (
-                seconds.item(),
-                max(-charge_limit_mw, min(discharge_limit_mw, wanted_mw.item())),
-            )
-            flows_mw, extremes_mw = (max(-power_mw, 0.0), max(power_mw, 0.0)), (power_mw, power_mw)
-        else:
-            powers_mw = np.minimum(np.maximum(wanted_mw, -charge_limit_mw), discharge_limit_mw)
-            weights = seconds / (span_s := float(seconds.sum()))
-            flows_mw = float(np.maximum(-powers_mw, 0) @ weights), float(np.maximum(powers_mw, 0) @ weights)
-            extremes_mw = float(powers_mw.min()), float(powers_mw.max())
+        lowest_mw, highest_mw = min(powers_mw), max(powers_mw)
+        if lowest_mw < -charge_limit_mw or highest_mw > discharge_limit_mw:
+            powers_mw = [max(-charge_limit_mw, min(discharge_limit_mw, power_mw)) for power_mw in powers_mw]
+            lowest_mw, highest_mw = min(powers_mw), max(powers_mw)
+        (down_mw, up_mw), count = both_ways(powers_mw), len(powers_mw)
         charge_mw, discharge_mw = self.battery.exchange(
-            *flows_mw, span_s, charging=self.charging, idle_mw=self.idle_mw
+            down_mw / count, up_mw / count, count * each_s, charging=self.charging, idle_mw=self.idle_mw
         )
-        return Flow(charge_mw * (span_s / 3600), discharge_mw * (span_s / 3600), *extremes_mw)
+        hours = count * each_s / 3600
+        return Flow(charge_mw * hours, discharge_mw * hours, lowest_mw, highest_mw)
 
     def show(self, wanted_mw: float) -> Reading:
         charge_mw, discharge_mw = self.battery.limits_mw
