@@ -17,6 +17,7 @@ from controller.config.thresholds import (
     TAPER_LOW_SOC,
 )
 from controller.core.sensing.channel import Channel
+from controller.core.sensing.signals import FrequencyWatch
 from drivers.contract import Command
 
 PROGRESS = 0.01
@@ -48,7 +49,7 @@ class Follower:
         self._mark_mw = self._due_s = 0.0
         self._lapses: deque[tuple[float, float]] = deque()
         self._lapsed_s = 0.0
-        self._lapsing_at_s = self._distrusted_at_s = -math.inf
+        self._busy_s = self._lapsing_at_s = self._distrusted_at_s = -math.inf
         self._distrust = ""
         self._refused_at_soc = 0.0
 
@@ -60,12 +61,14 @@ class Follower:
         self.taken_mw = math.inf, math.inf
         """The most charge and discharge that a device near an end has turned out to take."""
 
-    def expect(self, now_s: float, sent: Command | None, shares: tuple[float, float]) -> None:
-        """Call on every tick, with or without a reading. `shares` bound the activation that the grid calls for."""
-        self._sent = sent
+    def expect(self, now_s: float, sent: Command | None, frequency: FrequencyWatch) -> None:
+        """Call on every tick, with or without a reading."""
+        self._sent, shares = sent, frequency.shares
         if sent:
             droop_mw = sent.fcr_mw if sent.device_droop else 0.0
             self._setpoints.add(now_s, sent.power_mw, sent.power_mw)
+            if abs(sent.power_mw) > IDLE * self._rated_mw or (droop_mw and not frequency.quiet):
+                self._busy_s = now_s
             more = OVER_DELIVERY * (shares[0] + shares[1]) / 2
             self._droops.add(
                 now_s, droop_mw * min(shares[0] + more, 0.0), droop_mw * max(shares[1] + more, 0.0)
@@ -106,7 +109,7 @@ class Follower:
         side = int(most_mw < low_mw - tolerance_mw) - int(least_mw > high_mw + tolerance_mw)
         if not side:
             self._side, self.on_its_way = 0, False
-            if max(droops.high + high_mw, -droops.low - low_mw) <= IDLE * self._rated_mw:
+            if now_s - self._busy_s > self._doubt_s:
                 self._learn_offset(seconds, power_mw - sent.power_mw)
             return ""
         stalled = self._stalled(now_s, side, side * (most_mw if side > 0 else least_mw))
@@ -159,6 +162,8 @@ class Follower:
             self.taken_mw = math.inf, math.inf
 
     def _learn_offset(self, seconds: float, shown_mw: float) -> None:
+        if abs(shown_mw) > METER_OFFSET * self._rated_mw:
+            return
         if self.offset_mw is None:
             self.offset_mw = shown_mw
         self.offset_mw += (shown_mw - self.offset_mw) * min(seconds / OFFSET_S, 0.5)

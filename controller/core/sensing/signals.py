@@ -9,12 +9,14 @@ OFF_GRID_HZ = 5
 COARSEST_MHZ = 100
 RESTING_MHZ = 50
 """A reading in steps this large can rest for hours."""
-LEAST_STILL_S = 45
-"""No frequency is called frozen sooner. A week of recorded millihertz never rests for more than 11 s."""
+LEAST_STILL_S, LEAST_STILL_S_PER_MHZ = 45, 30
+"""In a recorded week, steps of 1 mHz never rest for more than 11 s, and steps of 10 mHz for more than 111 s."""
 FINE_STILL_S = 900
 """A reading in millihertz is frozen after this long, even if it was never seen to move."""
 WANDERING_TURNS = 3
 """A real grid turns up and down. A test signal that steps or ramps and then stays has not frozen."""
+SENSOR_HZ = 0.01
+"""The rules allow a droop this much error. It also covers a line that starts at the deadband's edge."""
 UNSEEN_HZ = 0.05
 """How far the grid may be from a sample that is old."""
 
@@ -49,6 +51,8 @@ class FrequencyWatch:
         self._frozen_after_s = math.inf
         self.fault = ""
         """Why the frequency is unknown on a device that should show it."""
+        self.quiet = False
+        """A good reading lies within the deadband."""
         self.shares = -1.0, 1.0
         """The least and the most activation that the true frequency may call for."""
 
@@ -63,15 +67,15 @@ class FrequencyWatch:
             self._moved(frequency_hz)
         if self._still_s > self._frozen_after_s and seconds <= FAST_TICK_S:
             return self._unknown(f"the frequency reading is frozen at {frequency_hz:.3f} Hz")
-        error_hz = self._step_mhz / 2000
+        error_hz = max(self._step_mhz / 2000, SENSOR_HZ)
         if seconds > FAST_TICK_S or self._still_s > self._frozen_after_s / 6:
             error_hz = UNSEEN_HZ
-        self.fault = ""
+        self.fault, self.quiet = "", error_hz == SENSOR_HZ and not droop.share(frequency_hz)
         self.shares = droop.share(frequency_hz + error_hz), droop.share(frequency_hz - error_hz)
         return frequency_hz
 
     def _unknown(self, fault: str) -> float | None:
-        self.fault, self.shares = fault, (-1.0, 1.0)
+        self.fault, self.quiet, self.shares = fault, False, (-1.0, 1.0)
         return None
 
     def _moved(self, frequency_hz: float) -> None:
@@ -85,8 +89,8 @@ class FrequencyWatch:
             self._usual_still_s += (still_s - self._usual_still_s) / self._changes
         self._last_hz, self._still_s = frequency_hz, 0.0
         if self._turns >= WANDERING_TURNS and self._step_mhz < RESTING_MHZ:
-            # The coarser the reading, the more its longest rests exceed the usual one. A recorded week
-            # stays below two thirds of this, at steps from 1 to 20 mHz.
-            self._frozen_after_s = max(LEAST_STILL_S, (10 + 4 * self._step_mhz) * self._usual_still_s)
+            # The coarser the reading, the more its longest rests exceed the usual one.
+            unusual_s = (10 + 4 * self._step_mhz) * self._usual_still_s
+            self._frozen_after_s = max(LEAST_STILL_S, LEAST_STILL_S_PER_MHZ * self._step_mhz, unusual_s)
         elif self._step_mhz == 1:
             self._frozen_after_s = FINE_STILL_S

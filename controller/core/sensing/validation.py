@@ -96,12 +96,12 @@ class Validator:
         follower = self.follower
         if reading is None:
             self._heartbeat = None
-            follower.expect(now_s, sent, self.frequency.shares)
+            follower.expect(now_s, sent, self.frequency)
             return Snapshot(now_s=now_s, doubt=Doubt.NO_READING, detail="the device does not answer")
         frequency_hz = self.frequency.check(
             seconds, reading.frequency_hz, marked_invalid="frequency_hz" in reading.invalid
         )
-        follower.expect(now_s, sent, self.frequency.shares)
+        follower.expect(now_s, sent, self.frequency)
         soc, power_mw = reading.soc, reading.power_mw
         if (fault := self._invalid(reading)) or soc is None or power_mw is None:
             return Snapshot(now_s=now_s, doubt=Doubt.INVALID, detail=fault, remote=reading.remote)

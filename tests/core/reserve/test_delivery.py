@@ -65,6 +65,18 @@ def test_a_healthy_device_delivers_a_step_and_a_moving_frequency(habits, droop):
     assert paid_share(field) == 1
 
 
+@pytest.mark.parametrize("hz", [49.985, 50.027, 49.94])
+def test_a_droop_line_that_starts_at_the_deadbands_edge_is_delivery_too(hz):
+    assert paid_share(Field(Device(frequency_hz=hz, from_the_edge=True), fcr_mw=8).run(60)) == 1
+
+
+def test_the_meters_offset_is_learned_again_whenever_the_grid_is_quiet():
+    device = Device(frequency_hz=lambda t: 50.003 if t < 80 else 49.96)
+    field = Field(device, fcr_mw=5).run(5)
+    device.offset = -0.05
+    assert paid_share(field.run(150)) == 1
+
+
 def test_a_quiet_grid_proves_nothing_either_way():
     device = Device(droop_gain=0, frequency_hz=lambda t: 49.91 if 100 <= t < 160 or t >= 400 else 50.004)
     field = Field(device, fcr_mw=5).run(100)

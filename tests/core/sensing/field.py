@@ -48,6 +48,8 @@ class Device:
     ramp: float = math.inf
     lag_s: float = 0.0
     droop_gain: Any = 1.0
+    from_the_edge: bool = False
+    """The droop line starts at the deadband's edge, as in IEEE 1547."""
     setpoint_gain: Any = 1.0
     sign: int = 1
     """Of the setpoint and the meter together."""
@@ -73,6 +75,8 @@ class Device:
     def run(self, t, seconds, command):
         true_hz = _at(self.frequency_hz, t)
         share = max(-1, min(1, (50 - true_hz) / 0.2)) if abs(50 - true_hz) > 0.0100001 else 0.0
+        if share and self.from_the_edge:
+            share = math.copysign((abs(share) - 0.05) / 0.95, share)
         droop_mw = command.fcr_mw * command.device_droop * share * _at(self.droop_gain, t)
         self._targets.append((t, self.sign * command.power_mw * _at(self.setpoint_gain, t) + droop_mw))
         while len(self._targets) > 1 and self._targets[1][0] <= t - self.delay_s:
