@@ -11,7 +11,11 @@ class ControlConfig(Section):
     """The tick."""
 
     shadow: bool = Field(False, description="Plan and export, but write nothing to the device.")
-    fcr: Literal["device", "controller"] = Field("device", description="Who adds the FCR droop.")
+    fcr: Literal["device", "controller"] | None = Field(
+        None,
+        description="Who adds the FCR droop. Unset: the device if its profile says that its droop adds to the "
+        "setpoint, and otherwise the controller.",
+    )
     tick_seconds: float = Field(1.0, ge=0.02, le=900, description="Time between two commands.")
     ramp_per_second: float = Field(
         0.2, gt=0, description="Fastest change of the scheduled power, as a share of rated power."
