@@ -10,6 +10,7 @@ Nothing here waits, and nothing reads a clock: time comes in with each reading.
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from controller.config import Config
 from controller.config.reserves import RESERVES
@@ -19,7 +20,7 @@ from controller.core.dispatch import Dispatcher, scheduled_mw
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory, Outage
 from controller.core.orders import Orders
-from controller.core.reserve.compliance import Compliance, View
+from controller.core.reserve.compliance import Compliance
 from controller.core.sensing.sensing import Sensing, Tick
 from controller.core.sensing.validation import Snapshot
 from controller.core.trading.planning import Planning
@@ -54,9 +55,7 @@ class Core:
         self.learning = Learning(self.site, self.memory)
         self.compliance = Compliance(self.site, self.memory.compliance)
         self.orders = Orders(self.memory)
-        self.trading = Trading(
-            self.site, self.memory, self.orders, self.sensing.derating, prices, bids, quarters
-        )
+        self.trading = Trading(self.site, self.memory, self.sensing.derating, prices, bids, quarters)
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site)
         self.last_command: Command | None = None
@@ -86,16 +85,18 @@ class Core:
         trading, dispatch, middle_s = self.trading, self.dispatcher.last, self.now_s - tick.seconds / 2
         out = self._absence_at(middle_s) is not None
         self.compliance.add(tick, self.learning.estimate, trading.ledger.sold_mw(middle_s), dispatch, out=out)
+        trading.restoration.note(tick.seconds, self.compliance.standings)
         trading.bookkeeper.add(
             tick, reading, trading.prices, self.compliance.standings, dispatch.scheduled_mw
         )
 
     def restore(self) -> list[Bid]:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
-        if (estimate := self.learning.estimate) is None or not self._may_bid:
+        trading, estimate = self.trading, self.learning.estimate
+        if not ((delivery_s := trading.restoration.delivery_s(self.now_s)) and estimate and self._may_trade):
             return []
-        available_mw, rule = self.trading.bidding.available_mw, self.learning.policy.rule
-        return self.trading.restore(self.now_s, estimate, available_mw, self.planning.plan, rule)
+        battery, rule = trading.battery(self.now_s, estimate), self.learning.policy.rule
+        return trading.restoration.order(delivery_s, battery, trading.prices, self.planning.plan, rule)
 
     def command(self) -> Command | None:
         """What to send, or None if the device is not ours to command. Shadow mode is the shell's to honour."""
@@ -104,6 +105,8 @@ class Core:
         if estimate := self.learning.estimate:
             traded_mw = self.trading.ledger.energy_mw(now_s)
             wanted_mw = scheduled_mw(self.site, now_s, plan, traded_mw, sold_mw, estimate)
+            if self.trading.restoration.protects(now_s):
+                wanted_mw += self.trading.restoration.protection_mw(self.trading.battery(now_s, estimate))
             if mode.schedule:
                 wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
         self.last_command = self.dispatcher.command(
@@ -132,7 +135,7 @@ class Core:
 
     def problem(self) -> Problem:
         """Call only while `plan_wanted`."""
-        bidding = self.trading.bidding
+        bidding, cycles = self.trading.bidding, self.trading.cycles
         assert bidding.soc is not None
         self.planning.begin()
         return build_problem(
@@ -146,11 +149,12 @@ class Core:
             available_mw=bidding.available_mw,
             outages=bidding.outages,
             may_bid=self._may_bid and bool(bidding.due(self.now_s)),
+            discharge_left_mwh=None if cycles.budget is None else partial(cycles.left_mwh, self.now_s),
         )
 
     def adopt(self, problem: Problem, plan: Plan) -> list[Bid]:
         """Start to use a checked plan. Returns its new bids, to be stored and only then published."""
-        self.planning.adopt(plan)
+        self.planning.adopt(problem, plan)
         if self.planning.overtaken or not self._may_bid:
             return []
         return self.trading.bidding.bid(self.now_s, problem, plan)
@@ -231,12 +235,10 @@ class Core:
             )
         )
 
-    def views(self, fcr_mw: float) -> tuple[View, View] | None:
-        """Compliance on the reported SOC and in the worst case, or None while the SOC is unknown."""
-        out = self.orders.in_outage(self.now_s)
-        return self.compliance.views(self.snapshot, self.learning.estimate, fcr_mw, out=out)
+    @property
+    def _may_trade(self) -> bool:
+        return self.mode.bids and not self.orders.paused and self.trading.held is None
 
     @property
     def _may_bid(self) -> bool:
-        allowed = self.mode.bids and not self.orders.paused and self.trading.held is None
-        return allowed and self.trading.bidding.fit
+        return self._may_trade and self.trading.bidding.fit

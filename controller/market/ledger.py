@@ -115,10 +115,6 @@ class Ledger:
         rows = rows.reshape(steps, step_s // QUARTER_S, -1)
         return rows[:, :, 0].mean(axis=1), dict(zip(RESERVES, rows[:, :, 1:].max(axis=1).T, strict=True))
 
-    def schedule(self, start_s: int, step_s: int, steps: int) -> tuple[Floats, Floats]:
-        energy_mw, sold_mw = self.owed(start_s, step_s, steps)
-        return energy_mw, sold_mw[Product.FCR]
-
     def _at(self, instant_s: float) -> _Sums:
         return self._sums.get(int(instant_s) // QUARTER_S * QUARTER_S, _NOTHING)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from enum import StrEnum
 
 from controller.core.core import Core
+from controller.market.deals import is_shadow
 from controller.times import HOUR_S
 
 PLAN_STALE_S = 2 * HOUR_S + 300
@@ -16,6 +17,10 @@ class MarketAlarm(StrEnum):
     GATE_MISSED = "gate_missed"
     AWARD_MISSING = "award_missing"
     BIDDING_HELD = "bidding_held"
+    BID_CUT = "bid_cut"
+    ORDERS_UNFILLED = "orders_unfilled"
+    UNDELIVERABLE = "undeliverable"
+    CYCLE_BUDGET_SPENT = "cycle_budget_spent"
 
 
 def active(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
@@ -30,7 +35,31 @@ def active(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
         yield MarketAlarm.PRICES_SYNTHETIC, "prices are synthetic: do not trade on them"
     if missed := core.trading.auctions.missed(now_s):
         yield MarketAlarm.GATE_MISSED, f"no bid was made for {', '.join(auction.id for auction in missed)}"
-    if overdue := core.trading.auctions.overdue(now_s):
+    # Nobody answers a shadow bid.
+    if overdue := [bid for bid in core.trading.auctions.overdue(now_s) if not bid.shadow]:
         yield MarketAlarm.AWARD_MISSING, f"{len(overdue)} bid(s) have no result, the first {overdue[0].id}"
     if core.trading.held:
         yield MarketAlarm.BIDDING_HELD, core.trading.held
+    yield from _of_deliveries(core)
+
+
+def _of_deliveries(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
+    now_s, trading = core.now_s, core.trading
+    if cuts := [cut for cut in core.memory.cuts if now_s < cut.delivery_s]:
+        bid_on = ", ".join(f"{cut.auction_id} on {cut.available_mw:g} MW" for cut in cuts)
+        yield MarketAlarm.BID_CUT, f"the battery was derated at the gate, so less was bid: {bid_on}"
+    if orders := trading.restoration.unfilled(now_s):
+        protects = trading.restoration.protects(now_s)
+        mend = "imbalance now protects the reserve" if protects else "nothing restores the SOC"
+        yield MarketAlarm.ORDERS_UNFILLED, f"{len(orders)} intraday orders in a row were not filled; {mend}"
+    troubles = trading.troubles(now_s, core.learning.estimate)
+    # The battery does not follow the bids of a shadow run, and nobody is waiting for them.
+    if troubles := [trouble for trouble in troubles if not all(map(is_shadow, trouble.deals))]:
+        more = f"; and {len(troubles) - 1} more time(s)" if len(troubles) > 1 else ""
+        yield MarketAlarm.UNDELIVERABLE, f"{troubles[0]}{more}"
+    if trading.cycles.budget is not None and (used := trading.cycles.used(now_s)) > trading.cycles.budget:
+        yield (
+            MarketAlarm.CYCLE_BUDGET_SPENT,
+            f"{used:.2f} cycles in {core.config.battery.cycle_days} day(s), and the warranty allows "
+            f"{trading.cycles.budget:g}; what is sold is still delivered",
+        )

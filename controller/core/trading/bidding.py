@@ -56,6 +56,11 @@ class Bidding:
         return seen.available_mw if self._in_outage and seen else self._derating.available_mw
 
     @property
+    def each_way_mw(self) -> tuple[float, float]:
+        """To charge and to discharge."""
+        return (self.available_mw,) * 2 if self._in_outage else self._derating.each_way_mw
+
+    @property
     def fit(self) -> bool:
         return self.available_mw > 0 if self._in_outage else self._derating.fit_to_bid
 

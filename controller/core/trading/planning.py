@@ -3,7 +3,7 @@
 import math
 
 from controller.config.site import Site
-from controller.planning.problem import Plan
+from controller.planning.problem import Plan, Problem
 from controller.times import HOUR_S
 
 RETRY_S = 60
@@ -13,6 +13,8 @@ RETRY_S = 60
 class Planning:
     def __init__(self, site: Site, plan: Plan | None) -> None:
         self.plan = plan if plan and plan.step_s == site.step_s else None
+        self.margin_growth = 0.0
+        """In a step without a visit, as the last plan expected it."""
         self.error: str | None = None
         self.reason: str | None = "start"
         """Why a new plan is wanted."""
@@ -31,7 +33,8 @@ class Planning:
     def begin(self) -> None:
         self.reason, self.overtaken = None, False
 
-    def adopt(self, plan: Plan) -> None:
+    def adopt(self, problem: Problem, plan: Plan) -> None:
+        self.margin_growth = float(problem.margin.growth.mean())
         self.plan, self.error = plan, None
 
     def failed(self, now_s: float, cause: str) -> None:

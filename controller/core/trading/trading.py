@@ -3,17 +3,20 @@
 from collections import deque
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from controller.config.site import Site
 from controller.core.memory import Memory
-from controller.core.orders import Orders
 from controller.core.sensing.derating import Derating
 from controller.core.trading.bidding import Bidding
 from controller.core.trading.bookkeeping import Bookkeeper
-from controller.core.trading.restoration import next_delivery_s, restoration_mw
+from controller.core.trading.course import Course
+from controller.core.trading.feasibility import Trouble, energy_troubles, power_troubles, tradable
+from controller.core.trading.headroom import Headroom
+from controller.core.trading.restoration import Battery, Restoration
 from controller.margins.policy import Estimate
 from controller.market.accounts import Accounts
 from controller.market.auctions import Auctions
-from controller.market.calendar import Product
 from controller.market.cycles import Cycles
 from controller.market.deals import Bid, Deal
 from controller.market.forecast import PriceView
@@ -21,7 +24,10 @@ from controller.market.ledger import KEEP_DEALS
 from controller.market.review import Change
 from controller.market.series import Prices
 from controller.market.settlement import Quarter
-from controller.planning.problem import Plan, VisitRule
+from controller.times import DAY_S
+
+TROUBLES_S = 300
+"""What cannot be delivered is worked out this often, and at once when a deal or an order changes."""
 
 
 class Trading:
@@ -29,13 +35,12 @@ class Trading:
         self,
         site: Site,
         memory: Memory,
-        orders: Orders,
         derating: Derating,
         prices: Prices,
         deals: Iterable[Deal],
         quarters: Iterable[Quarter],
     ) -> None:
-        self._site, self._orders = site, orders
+        self._site, self._memory = site, memory
         self.prices = PriceView(site.config, prices)
         self.auctions = Auctions(site.config, memory.first_start_s, deals, memory.auctions_done)
         self.ledger = self.auctions.ledger
@@ -43,11 +48,12 @@ class Trading:
         self.cycles = Cycles(site.battery, memory.first_start_s, memory.discharged_mwh)
         self.bookkeeper = Bookkeeper(site, memory, self.ledger, self.accounts, self.cycles)
         self.bidding = Bidding(site, memory, self.auctions, derating)
+        self.restoration = Restoration(site, self.auctions, self.cycles)
         self.held: str | None = None
         """Set by the shell, with the reason, while bids could not be stored safely."""
         self.decided: deque[Bid] = deque(maxlen=KEEP_DEALS)
         """Results that the stand-in for the trader gave, for the shell to take out and store."""
-        self._restored_s = 0
+        self._troubles: tuple[object, list[Trouble]] = None, []
 
     def set_prices(self, prices: Prices) -> None:
         self.prices = PriceView(self._site.config, prices)
@@ -65,29 +71,30 @@ class Trading:
         self.decided += decided
         return True
 
-    def restore(
-        self, now_s: float, estimate: Estimate, available_mw: float, plan: Plan | None, rule: VisitRule | None
-    ) -> list[Bid]:
-        site = self._site
-        delivery_s = next_delivery_s(site, now_s)
-        if not site.restores or delivery_s is None or delivery_s == self._restored_s:
-            return []
-        self._restored_s = delivery_s
-        if any(
-            isinstance(d, Bid) and d.product is Product.INTRADAY for d in self.ledger.deals_at(delivery_s)
-        ) or self._orders.in_outage(delivery_s):
-            return []
-        power_mw = restoration_mw(
-            site,
-            self.ledger,
-            now_s,
-            delivery_s,
-            estimate=estimate,
-            available_mw=available_mw,
-            plan=plan,
-            rule=rule,
+    def battery(self, now_s: float, estimate: Estimate) -> Battery:
+        return Battery(
+            now_s=now_s, estimate=estimate, each_way_mw=self.bidding.each_way_mw, outages=self._memory.outages
         )
-        if not power_mw:
-            return []
-        price_eur_mwh = float(self.prices.expected(Product.DAY_AHEAD, now_s, delivery_s, 1)[0])
-        return self.auctions.order(delivery_s, power_mw, price_eur_mwh)
+
+    def troubles(self, now_s: float, estimate: Estimate | None) -> list[Trouble]:
+        """What is owed and cannot be delivered. While the SOC is unknown, only power can be judged."""
+        site, each_way_mw, outages = self._site, self.bidding.each_way_mw, self._memory.outages
+        limits = [round(limit_mw / site.battery.power_mw, 2) for limit_mw in each_way_mw]
+        question = now_s // TROUBLES_S, self.ledger.revision, limits, list(outages), estimate is None
+        if question != self._troubles[0]:
+            found = power_troubles(site, self.ledger, now_s, each_way_mw, outages)
+            if estimate:
+                found += energy_troubles(self._whole_course(now_s, estimate), self.auctions)
+            self._troubles = question, sorted(found, key=lambda trouble: trouble.start_s)
+        return self._troubles[1]
+
+    def headroom(self, now_s: float, estimate: Estimate, growth_per_step: float) -> Headroom:
+        course = self._whole_course(now_s, estimate)
+        left_mwh = self.cycles.left_mwh(now_s, np.array([now_s + DAY_S]))
+        growth = growth_per_step * np.arange(1, course.steps + 1, dtype=np.float64)
+        return Headroom(course, tradable(course, self.auctions), growth, float(left_mwh[0]))
+
+    def _whole_course(self, now_s: float, estimate: Estimate) -> Course:
+        return self.restoration.course(
+            self.battery(now_s, estimate), now_s + self._site.steps * self._site.step_s
+        )

@@ -1,0 +1,125 @@
+"""What is owed and cannot be delivered, whatever is still traded."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.config.reserves import RESERVES
+from controller.config.site import Site
+from controller.core.memory import Outage
+from controller.core.trading.course import Course
+from controller.market.auctions import Auctions
+from controller.market.calendar import Product
+from controller.market.deals import QUARTER_S, Deal, Position, quarters_of
+from controller.market.ledger import Ledger
+from controller.planning.problem import Mask
+from controller.times import iso
+
+TOLERANCE_SOC = 0.01
+TOLERANCE_MW = 1e-3
+
+
+@dataclass(frozen=True)
+class Trouble:
+    start_s: int
+    end_s: int
+    cause: str
+    deals: tuple[Deal, ...]
+
+    def __str__(self) -> str:
+        names = ", ".join(repr(deal.id) for deal in self.deals[:3]) + ", and more" * (len(self.deals) > 3)
+        span = f"from {iso(self.start_s)} to {iso(self.end_s)}"
+        return f"{names} cannot be delivered in full {span}: {self.cause}"
+
+
+def power_troubles(
+    site: Site, ledger: Ledger, now_s: float, each_way_mw: tuple[float, float], outages: list[Outage]
+) -> list[Trouble]:
+    """Of the trader's positions, however far ahead. Our own bids were made to fit."""
+    coming = (position for position in ledger.positions.values() if position.position_mw)
+    quarters_s = {
+        start_s for position in coming for start_s in quarters_of(position) if start_s + QUARTER_S > now_s
+    }
+    found = []
+    for start_s in sorted(quarters_s):
+        if any(outage.start_s < start_s + QUARTER_S and outage.end_s > start_s for outage in outages):
+            found.append((start_s, "an outage is declared"))
+        elif cause := next(_lacking_power(site, ledger, start_s, each_way_mw), None):
+            found.append((start_s, cause))
+    return _joined(ledger, found, QUARTER_S)
+
+
+def energy_troubles(course: Course, auctions: Auctions) -> list[Trouble]:
+    """Our own energy trades can be traded back. The trader's positions and all reserves have to be delivered."""
+    site, ledger, can_trade = course.site, auctions.ledger, tradable(course, auctions)
+    starts_s = range(course.start_s, course.start_s + course.steps * site.step_s, site.step_s)
+    firm_mw = np.array([_positions_mw(ledger, start_s, site.step_s) for start_s in starts_s])
+    misses = course.misses(*course.choices_mw(can_trade, firm_mw), *course.corridor(room=0))
+    first, found = course.step_at(course.now_s + 60 * site.config.market.intraday.lead_minutes), []
+    for step, (start_s, miss) in enumerate(zip(starts_s, misses, strict=True)):
+        if abs(miss) < TOLERANCE_SOC:
+            continue
+        cause = "there is not enough " + ("energy in the battery" if miss < 0 else "room in the battery")
+        held_mw = course.held_mw[int(miss < 0)]
+        # A reserve that is short now has an alarm of its own.
+        if firm_mw[step] * miss < 0 or (held_mw[step] and step > first):
+            found.append((start_s, cause))
+        elif step >= first and held_mw[step + 1 : step + 2].any():
+            found.append((start_s + site.step_s, cause))
+    return _joined(ledger, found, site.step_s)
+
+
+def tradable(course: Course, auctions: Auctions) -> Mask:
+    """The steps whose power can still be changed."""
+    site, market = course.site, course.site.config.market
+    starts_s = course.start_s + site.step_s * np.arange(course.steps)
+    steps = site.restores & (starts_s >= course.now_s + 60 * market.intraday.lead_minutes)
+    for auction in auctions.open(course.now_s, course.steps * site.step_s):
+        if auction.product is Product.DAY_AHEAD:
+            steps |= (starts_s >= auction.start_s) & (starts_s < auction.end_s)
+    return np.asarray(steps | market.planned_imbalance)
+
+
+def _positions_mw(ledger: Ledger, start_s: int, step_s: int) -> float:
+    deals = (deal for at_s in range(start_s, start_s + step_s, QUARTER_S) for deal in ledger.deals_at(at_s))
+    energy_mw = sum(d.position_mw for d in deals if isinstance(d, Position) and d.product not in RESERVES)
+    return energy_mw * QUARTER_S / step_s
+
+
+def _lacking_power(
+    site: Site, ledger: Ledger, start_s: int, each_way_mw: tuple[float, float]
+) -> Iterator[str]:
+    sold_mw, energy_mw = ledger.sold_mw(start_s), ledger.energy_mw(start_s)
+    stack = site.stack(sold_mw)
+    for way, needed_mw, battery_mw, grid_mw in (
+        ("charge", stack.down_mw + max(-energy_mw, 0), each_way_mw[0], site.import_mw),
+        ("discharge", stack.up_mw + max(energy_mw, 0), each_way_mw[1], site.export_mw),
+    ):
+        if needed_mw > min(battery_mw, grid_mw) + TOLERANCE_MW:
+            limit = "the grid connection" if grid_mw < battery_mw else "the battery"
+            yield f"it takes {needed_mw:g} MW of {way}, and {limit} allows {min(battery_mw, grid_mw):g} MW"
+    for product, size_mw in sold_mw.items():
+        if size_mw > (reserve := site.reserves[product]).max_mw + TOLERANCE_MW:
+            yield f"{size_mw:g} MW of {reserve.name} is sold, and the site may hold {reserve.max_mw:g} MW"
+
+
+def _joined(ledger: Ledger, found: Iterable[tuple[int, str]], step_s: int) -> list[Trouble]:
+    """One trouble for each run of steps with the same cause."""
+    runs: list[tuple[int, int, str]] = []
+    for start_s, cause in found:
+        if runs and runs[-1][1] >= start_s and runs[-1][2] == cause:
+            runs[-1] = runs[-1][0], start_s + step_s, cause
+        else:
+            runs.append((start_s, start_s + step_s, cause))
+    troubles = []
+    for start_s, end_s, cause in runs:
+        deals = {
+            d.key: d
+            for at_s in range(start_s, end_s, QUARTER_S)
+            for d in ledger.deals_at(at_s)
+            if d.position_mw
+        }
+        positions_first = sorted(deals.values(), key=lambda deal: not isinstance(deal, Position))
+        troubles.append(Trouble(start_s, end_s, cause, tuple(positions_first)))
+    return troubles
