@@ -58,6 +58,8 @@ class Plant:
         self.battery = self._coupling.battery
         self._activation: list[float] = []
         self._activation_from_s = 0
+        self._defers = False
+        self._failure: Exception | None = None
 
         # Inputs, held until they are changed.
         self.setpoint_mw = 0.0
@@ -158,7 +160,28 @@ class Plant:
             heartbeat=int(self.now_s) % 65535,
         )
 
+    def defer_failure(self) -> None:
+        """From now on, an error of the battery stops it, and waits for `raise_failure`.
+
+        Behind a server any request may advance the plant, and the server would log the error and go on.
+        """
+        self._defers = True
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
     def advance(self, until_s: float) -> None:
+        try:
+            if not self._failure:
+                self._advance(until_s)
+        except Exception as error:
+            if not self._defers:
+                raise
+            self._failure = error
+        self.now_s = max(self.now_s, until_s)
+
+    def _advance(self, until_s: float) -> None:
         if isinstance(self._coupling, Direct):
             self._coupling.charging = self.setpoint_mw < 0
             self._coupling.idle_mw = self.spec.reserve_load * self.reserve_mw * (self.frequency is None)

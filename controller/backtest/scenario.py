@@ -71,7 +71,9 @@ class Scenario:
             "control.tick_seconds": tick_s,
             "device.revert_seconds": max(3 * tick_s, config.device.revert_seconds),
         }
-        config = with_overrides(config, timing | {"market.awards": "accept"})
+        # The emulated device can always add the droop itself, which long ticks need.
+        fixed = {"market.awards": "accept", "control.fcr": config.control.fcr or "device"}
+        config = with_overrides(config, timing | fixed)
         scenario = cls(config, prices, start_s, hours, model)
         scenario._check_coverage()
         return scenario

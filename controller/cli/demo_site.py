@@ -54,6 +54,7 @@ class DemoSite:
     def _advance(self, now_s: int) -> None:
         self.clock.now_s = now_s
         self.emulator.sync()
+        self.emulator.plant.raise_failure()
 
 
 @asynccontextmanager
@@ -61,6 +62,7 @@ async def open_site(scenario: Scenario, protocol: str, **device: Any) -> AsyncIt
     """The config's whole `[device]` section gives way to the emulator's. `device` are keys for that."""
     config, clock = scenario.config, VirtualClock(scenario.start_s)
     plant = scenario.build_plant()
+    plant.defer_failure()
     ports = {"modbus_port": None, "opcua_port": None, f"{protocol}_port": 0}
     async with Emulator(
         plant, clock, modbus_port=ports["modbus_port"], opcua_port=ports["opcua_port"]

@@ -132,10 +132,12 @@ async def _serve(emulator: "Emulator", end_s: float, secure: bool) -> None:
         _log("Faults: " + (", ".join(fault.kind for fault in emulator.inverter.faults) or "none"))
 
     emulator.inverter.on_fault_change.append(log_faults)
+    emulator.plant.defer_failure()
     async with emulator:
         _announce(emulator, secure)
         while not stop.is_set() and emulator.plant.now_s < end_s:
             emulator.sync()
+            emulator.plant.raise_failure()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), SYNC_S)
     _log("Stopped." if stop.is_set() else "Stopped at the end of the frequency recording.")
@@ -151,7 +153,8 @@ def _announce(emulator: "Emulator", secure: bool) -> None:
     if emulator.metrics_port is not None:
         print(f"Metrics  {emulator.url('metrics')}")
     sys.stdout.flush()
-    _log(f"Emulating {spec.power_mw:g} MW / {spec.energy_mwh:g} MWh at {spec.soc:.0%} SOC. Ctrl-C stops it.")
+    rating = f"{spec.power_mw:g} MW / {spec.energy_mwh:g} MWh"
+    _log(f"Emulating {rating} at {emulator.plant.true_soc:.0%} SOC. Ctrl-C stops it.")
 
 
 def _log(text: str) -> None:
