@@ -1,24 +1,25 @@
 """Feed a log's readings to the daemon's own validation and learning, one by one and in time order."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller.audit.cycles import Cycles, Point
 from controller.audit.log.roles import Role
-from controller.audit.log.steps import LONGEST_HOLD_S, QUIET_STEP_S, Steps
+from controller.audit.log.steps import LONGEST_HOLD_S, STEP_S, Steps
 from controller.config import Config
 from controller.config.site import Site
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Sensing
 from controller.margins.adaptive import AdaptiveState
+from controller.margins.calibrated import WIDEST
 from controller.margins.estimator import Recalibration
-from controller.times import DAY_S
+from controller.planning.problem import HIGH, LOW, SIDES
+from controller.times import DAY_S, iso
 from drivers.contract import Reading
 
 TRACE_POINTS = 30_000
@@ -26,15 +27,28 @@ TRACE_POINTS = 30_000
 
 @dataclass(frozen=True)
 class Correction:
-    recalibration: Recalibration
+    """What an arrival at full or empty revealed."""
+
+    found: Recalibration
     days: float | None
-    """Since the error was last known. None for the first, and where the log has a gap in between."""
+    """Since the battery last left an end. None for the first, and where the log has a gap in between."""
 
     @property
     def covered(self) -> bool:
-        """Strictly so. The daemon's own count also allows for the noise in measuring the correction."""
-        found = self.recalibration
-        return abs(found.error - found.centre) <= found.margin if found.complete else found.covered
+        """Strictly so. The daemon's own count also allows for the noise in measuring a correction."""
+        return bool(abs(self.found.error - self.found.centre) <= self.found.margin)
+
+    def as_json(self) -> dict[str, Any]:
+        found = self.found
+        return {
+            "at": iso(found.at_s),
+            "side": SIDES[found.side],
+            "days_since_last": self.days,
+            "error": float(found.error),
+            "centre": float(found.centre),
+            "margin": float(found.margin),
+            "covered": self.covered,
+        }
 
 
 class Sample(NamedTuple):
@@ -46,75 +60,102 @@ class Sample(NamedTuple):
     margin: float = math.nan
     lowest: float = math.nan
     highest: float = math.nan
+    """This and `lowest` are what a reserve may count on, in shares of the nameplate."""
+    capacity: float = math.nan
+    """What the estimator believes, as a share of the nameplate."""
+
+
+class Margins(NamedTuple):
+    at_full: float
+    at_empty: float
+    """The two against which corrections are judged."""
+    around_soc: float
+    charge: float
+    discharge: float
+    """The last two also hold the taper, and capacity that is lost or not yet seen."""
 
 
 class Replay:
-    def __init__(self, config: Config, first_s: float, last_s: float) -> None:
+    def __init__(self, config: Config, first_s: float, days: int) -> None:
         # The log itself says where its gaps are, so no step between two readings is too long.
         control = config.control.model_copy(update={"tick_seconds": LONGEST_HOLD_S})
         self.site = replace(Site.of(config), config=config.model_copy(update={"control": control}))
         self.memory = Memory(first_start_s=first_s, adaptive=AdaptiveState(config.margin.initial))
         self.learning = Learning(self.site, self.memory)
         self._sensing = Sensing(self.site, first_s)
-        self.cycles = Cycles()
+        self.cycles = Cycles(config.battery)
         self.corrections: list[Correction] = []
         self.trace: list[Sample] = []
         self.gaps: list[tuple[float, float]] = []
-        self.doubted_s: Counter[str] = Counter()
-        """For each kind of doubt, how long validation did not believe the readings."""
+        self.doubted_s = 0.0
+        """How long validation did not believe the readings."""
         self.trusted_s = 0.0
-        self.margin_s = np.zeros(3)
-        """The integrals over that time of the margin, the discharge margin and the charge margin."""
+        self._margins_s = np.zeros(len(Margins._fields))
         self._last_s: float | None = None
-        self._known_s: float | None = None
-        self._trace_step_s = max((last_s - first_s) / TRACE_POINTS, QUIET_STEP_S / 5)
+        self._at_end_s: float | None = None
+        self._trace_step_s = max(days * DAY_S / TRACE_POINTS, STEP_S)
+        self._traced_s = 0.0
+
+    @property
+    def mean_margins(self) -> Margins:
+        return Margins(*(self._margins_s / self._traced_s).tolist())
 
     def feed(self, steps: Steps) -> None:
-        learning, margins = self.learning, []
+        learning = self.learning
         for now_s, after_gap, reading in _readings(steps):
             seconds = 0.0 if after_gap or self._last_s is None else now_s - self._last_s
             if after_gap and self._last_s is not None:
                 self._skip_gap(self._last_s, now_s)
             self._last_s = now_s
             tick = self._sensing.observe(now_s, reading, None)
-            found = learning.observe(tick)
-            self._note(now_s, found)
-            soc, estimate = tick.snapshot.soc, learning.estimate
-            if soc is None or estimate is None:
-                self.doubted_s[str(tick.snapshot.doubt)] += round(seconds)
-                self._draw(Sample(now_s))
+            if (found := learning.observe(tick)) and found.complete:
+                days = None if self._at_end_s is None else (now_s - self._at_end_s) / DAY_S
+                self.corrections.append(Correction(found, days))
+            if learning.at_end:
+                self._at_end_s = now_s
+            if (soc := tick.snapshot.soc) is None:
+                self.doubted_s += seconds
+                self._break_trace(now_s)
                 continue
             point = Point(now_s, soc, reading.charged_mwh or 0.0, reading.discharged_mwh or 0.0)
-            self.cycles.observe(point, found.side if found and found.complete else 0)
-            margin = learning.policy.margin
-            margins.append((seconds, margin, estimate.discharge_margin, estimate.charge_margin))
-            if not self.trace or now_s - self.trace[-1].at_s >= self._trace_step_s:
-                self._draw(
-                    Sample(now_s, soc, learning.policy.centre, margin, estimate.lowest, estimate.highest)
-                )
-        if margins:
-            columns = np.array(margins).T
-            self.trusted_s += float(columns[0].sum())
-            self.margin_s += columns[1:] @ columns[0]
+            self.cycles.observe(point, learning.at_end)
+            self.trusted_s += seconds
+            if seconds and (not self._traced_s or now_s - self.trace[-1].at_s >= self._trace_step_s):
+                self._sample(now_s, soc)
+
+    def _sample(self, now_s: float, soc: float) -> None:
+        learning, estimator, policy = self.learning, self.learning.estimator, self.learning.policy
+        estimate, shown = learning.estimate, learning.soc_range
+        assert estimate and shown
+        at_ends = [
+            policy.margin if policy.held else min(estimator.margin(side), WIDEST) for side in (HIGH, LOW)
+        ]
+        margins = [*at_ends, policy.margin, shown.charge_margin, shown.discharge_margin]
+        self._margins_s += np.multiply(margins, self.trusted_s - self._traced_s)
+        self._traced_s = self.trusted_s
+        self.trace.append(
+            Sample(
+                now_s,
+                soc,
+                policy.centre,
+                policy.margin,
+                estimate.lowest,
+                estimate.highest,
+                estimator.capacity.usable,
+            )
+        )
 
     def _skip_gap(self, start_s: float, end_s: float) -> None:
         """As after a restart of the daemon: what was learned stays, and no reading is compared with an older one."""
         self._sensing = Sensing(self.site, end_s)
         self.cycles.interrupt()
         self.gaps.append((start_s, end_s))
-        self._known_s = None
-        self._draw(Sample(start_s))
+        self._at_end_s = None
+        self._break_trace(start_s)
 
-    def _note(self, now_s: float, found: Recalibration | None) -> None:
-        if found:
-            days = None if self._known_s is None else (now_s - self._known_s) / DAY_S
-            self.corrections.append(Correction(found, days))
-        if self.memory.estimator.learned_s == now_s:
-            self._known_s = now_s
-
-    def _draw(self, sample: Sample) -> None:
-        if not (math.isnan(sample.soc) and self.trace and math.isnan(self.trace[-1].soc)):
-            self.trace.append(sample)
+    def _break_trace(self, now_s: float) -> None:
+        if self.trace and not math.isnan(self.trace[-1].soc):
+            self.trace.append(Sample(now_s))
 
 
 def _readings(steps: Steps) -> Iterator[tuple[int, bool, Reading]]:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,15 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.cli import options
-from controller.config import Config, with_overrides
+from controller.config import Config
 from controller.errors import InputError
 
 if TYPE_CHECKING:
     from controller.audit.log.files import Hints
     from controller.audit.log.roles import Role
 
-DC_EFFICIENCY = 0.99
-"""Of the cells alone, each way. It stands in for an unset efficiency where the log has no converter in it."""
 READING_SHARE = 0.3
 """Of the progress bar."""
 _LOG = "If the log is not understood"
@@ -30,7 +29,11 @@ def audit(
         float | None, typer.Option(metavar="X", help="The battery's nameplate energy.")
     ] = None,
     power_mw: Annotated[float | None, typer.Option(metavar="X", help="Its rated power.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page of charts.")] = None,
     as_json: options.Json = False,
+    hand_over: Annotated[
+        bool, typer.Option("--hand-over", help="Give what was learned to the new daemon that -c describes.")
+    ] = False,
     column: Annotated[
         list[str] | None,
         typer.Option(
@@ -64,26 +67,52 @@ def audit(
     sets: options.Sets = None,
 ) -> None:
     """Tell from a battery's own log how far its SOC drifts, what it holds, and what margin it needs."""
+    from controller.audit import verdict
     from controller.audit.log.log import open_log
+    from controller.audit.report import audit_page
     from controller.audit.result import Audit
     from controller.backtest import terminal
 
     config = _config(config_file, sets, energy_mwh, power_mw)
     hints = _hints(column or [], unit or [], positive, timezone, date_order)
+    if report:
+        terminal.check_output("--report", report, config, [config_file, *files])
+    if hand_over:
+        from controller.audit import handover
+
+        _check_daemon(config, config_file, sets)
+        handover.check_is_new(config)
     with (
         terminal.interruptible(lambda: "interrupted; nothing was written"),
         _progress_bar() as show,
         open_log(files, hints, config, lambda done: show(READING_SHARE * done)) as log,
     ):
-        if log.is_dc:
-            unset = {"charge_efficiency", "discharge_efficiency"} - config.battery.model_fields_set
-            config = with_overrides(config, {f"battery.{key}": DC_EFFICIENCY for key in unset})
         found = Audit.of(log, config, lambda done: show(READING_SHARE + (1 - READING_SHARE) * done))
+
     for role, words in log.taken.items():
-        print(f"took {role}: {words}", file=sys.stderr)
+        print(f"took for {role}: {words}", file=sys.stderr)
     for warning in log.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    print(json.dumps(found.as_json(), allow_nan=False, indent=None if as_json else 2))
+    print(
+        json.dumps(found.as_json(), allow_nan=False) if as_json else f"\n{verdict.as_text(found)}", flush=True
+    )
+    if report:
+        terminal.write_page(report, audit_page(found))
+    if hand_over:
+        handover.hand_over(found, config, time.time())
+        print(f"the daemon in {config.state_dir} will start with what was learned", file=sys.stderr)
+
+
+def _check_daemon(config: Config, file: Path | None, sets: list[str] | None) -> None:
+    """What is learned is relative to the battery's settings, so they have to be the daemon's."""
+    if file is None:
+        raise InputError("--hand-over needs the daemon's config; give it with -c FILE")
+    own = options.build_config(file, None, sets, defaults=options.OFFLINE_DEFAULTS).battery
+    if (own.energy_mwh, own.power_mw) != (config.battery.energy_mwh, config.battery.power_mw):
+        raise InputError(
+            f"{file} describes {own.power_mw:g} MW and {own.energy_mwh:g} MWh, and the flags another battery; "
+            "correct one of them"
+        )
 
 
 def _config(

@@ -108,7 +108,7 @@ def _from_file(file: Path) -> dict[str, Any]:
 
 
 def _names_a_path(key: str, field: FieldInfo, value: str) -> bool:
-    if key == "device.profile":
+    if key.endswith(".profile"):
         return value.endswith(".toml") or "/" in value
     return Path in (field.annotation, *get_args(field.annotation))
 

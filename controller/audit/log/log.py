@@ -12,16 +12,18 @@ from controller.audit.log.files import Hints, LogFiles, Progress
 from controller.audit.log.roles import Fit, Role
 from controller.audit.log.scale import AGREEING, Match, match, meaning_of
 from controller.audit.log.signals import Flow, Signal, scaled
-from controller.audit.log.spool import Channel, Series, Spool
+from controller.audit.log.spool import Series, Spool
 from controller.audit.log.steps import Stepper, Steps
 from controller.config import Config
 from controller.errors import InputError
 from controller.tables.content import quoted
+from controller.times import DAY_S, iso
 
 OPTIONAL = Role.CHARGE_LIMIT, Role.DISCHARGE_LIMIT, Role.CELL_MAX, Role.CELL_MIN
 MOST_IMPOSSIBLE = 0.02
 """The share of the samples that may be beyond the rating as glitches."""
 MOST_FLOWS = 12
+STRAY_DAYS = 730
 RIVAL_SCATTER = 0.03
 """A second flow that fits the SOC within this of the best could be the battery's too."""
 DOUBTFUL_SCATTER = 0.2
@@ -42,11 +44,15 @@ class Log:
         self._flow = best.flow
         self._meaning, flow_words = meaning_of(best, hints, config.battery)
         self._others = {role: signal for role in OPTIONAL if (signal := self._optional(role))}
-        self._days = sorted(self._soc.days | self._flow.signals[-1].days)
-        self.first_s = int(min(part.channel.first_s for part in self._soc.parts))
-        self.last_s = int(max(part.channel.last_s for part in self._soc.parts))
+        self._days = self._credible_days()
+        self.first_s = int(self._soc.read(spool, min(self._soc.days & set(self._days))).instants_s[0])
+        self.last_s = int(self._soc.read(spool, max(self._soc.days & set(self._days))).instants_s[-1])
+        self.days = len(self._days)
+        """How many have any rows."""
         self.is_dc = self._flow.is_dc
         """Whether the power is measured at the cells, and so knows nothing of the converter's losses."""
+        self.has_limits = bool(self._others)
+        """Or cell voltages, which show an end as well."""
         self.taken = {
             Role.TIME: f"{', '.join(map(repr, files.time_headings))}, by {' and '.join(files.timezones)}",
             Role.SOC: self._soc.describe(),
@@ -68,6 +74,16 @@ class Log:
                 raise InputError(f"{fact}; correct --power-mw")
             self.warnings.append(f"{fact}; skipped them as glitches. If they are real, correct --power-mw")
 
+    def _credible_days(self) -> list[int]:
+        """A logger that starts with an unset clock leaves a day or two that lie years from the rest."""
+        days = np.array(sorted(self._soc.days | self._flow.signals[-1].days))
+        runs = np.split(days, np.flatnonzero(np.diff(days) > STRAY_DAYS) + 1)
+        longest = max(runs, key=lambda run: (len(self._soc.days & set(run.tolist())), run[0]))
+        strays = [run for run in runs if len(run) <= 2 and run is not longest]
+        for run in strays:
+            self.warnings.append(f"rows of {iso(run[0] * DAY_S)[:10]} lie years from the rest; skipped")
+        return sorted(set(days.tolist()) - {day for run in strays for day in run.tolist()})
+
     def _read_other(self, role: Role, day: int) -> Series:
         instants_s, values = self._others[role].read(self._spool, day)
         if role in (Role.CHARGE_LIMIT, Role.DISCHARGE_LIMIT):
@@ -82,14 +98,18 @@ class Log:
     def _signals(self, role: Role) -> list[Signal]:
         """Those whose names suit the role best."""
         channels = [c for c in self._files.channels.values() if c.role is role and not c.is_empty]
-        if role is not Role.POWER:  # There the SOC decides.
-            channels = [c for c in channels if c.fit == max(other.fit for other in channels)]
         channels.sort(key=lambda channel: channel.first_s)
-        in_turn = all(a.last_s < b.first_s for a, b in itertools.pairwise(channels))
-        same_unit = role is Role.SOC or len({channel.base for channel in channels}) == 1
-        groups: list[list[Channel]] = (
-            [channels] if channels and in_turn and same_unit else [[c] for c in channels]
-        )
+        likely = [channel for channel in channels if channel.fit > Fit.DOUBTFUL]
+        in_turn = all(a.last_s < b.first_s for a, b in itertools.pairwise(likely))
+        if (
+            len(likely) > 1
+            and in_turn
+            and (role is Role.SOC or len({channel.base for channel in likely}) == 1)
+        ):
+            groups = [likely]
+        else:  # Among powers, the SOC decides.
+            best = max((channel.fit for channel in channels), default=None)
+            groups = [[channel] for channel in channels if channel.fit is best or role is Role.POWER]
         return [Signal(tuple(scaled(channel, self._battery) for channel in group)) for group in groups]
 
     def _only(self, role: Role) -> Signal:
@@ -103,7 +123,8 @@ class Log:
         return signals[0]
 
     def _optional(self, role: Role) -> Signal | None:
-        signals = self._signals(role)
+        """One that is nearly always zero is not wired up."""
+        signals = [signal for signal in self._signals(role) if signal.parts[0].channel.size(0.95)]
         if len(signals) > 1:
             self.warnings.append(f"{_several(role, [signal.name for signal in signals])}. Went on without it")
         return signals[0] if len(signals) == 1 else None

@@ -68,7 +68,7 @@ _CURRENT = r"current|\bcurr\b|strom|courant|corr?i?ente|\bi ?(bat\w*|dc|pack)\b|
 _DISCHARGE = (
     r"dis ?cha?r?g|dischg|\bdchg|\bdsg|entlad|d[ée]charge|descarga|scarica|ontla|\bdcl\b|\bout(put)?\b"
 )
-_CHARGE = r"cha?r?g|\blade|\bbelad|carga|carica|\bopla|\bccl\b|\bin(put)?\b"
+_CHARGE = r"cha?r?g|\blade|\bbelad|carga|carica|\bopla|\bccl\b|\bin(put)?\b(?! ([km]?[wav]|watt)\b)"
 _LIMIT = r"\blim|limit|max|allow|avail|permi|grenz|zulässig|\b[cd]cl\b"
 _CELL = r"cell|zell|celda"
 _BATTERY = r"bat|akku|accu|\bb?ess\b|bms|storage|speicher|\bpack\b|powerwall|\bpcs\b"
