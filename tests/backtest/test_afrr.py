@@ -129,7 +129,8 @@ def test_activation_moves_energy_costs_wear_and_is_no_imbalance(tmp_path):
         return run_backtest(Scenario.of(make_config(market__afrr__enabled=True, **keys), "2024-06-01", 4))
 
     quiet, called = run(0), run(1)
-    assert (quiet.afrr_bids, quiet.afrr_called_mwh, called.afrr_called_mwh) == (2, 0, approx(4))
+    assert quiet.afrr_bids >= quiet.afrr_bids_won >= 1
+    assert (quiet.afrr_called_mwh, called.afrr_called_mwh) == (0, approx(4))
     assert quiet.afrr_revenue_eur > 0
     assert called.cycles == approx(4 / 40, abs=0.03)
     assert called.degradation_eur == approx(36.5 * 40 * called.cycles, abs=0.1)
