@@ -136,11 +136,10 @@ def _as_list(value: Any) -> Any:
 
 
 def _holds_lists(item: Any) -> bool:
-    inner = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
-    return any(
-        isinstance(value, list | dict) and (isinstance(item, list) or isinstance(value, list))
-        for value in inner
-    )
+    """Whether this item of a list is more than a record or a row."""
+    if isinstance(item, dict):
+        return any(isinstance(value, list) or _holds_lists(value) for value in item.values())
+    return isinstance(item, list) and any(isinstance(value, list | dict) for value in item)
 
 
 def _context(above: Fields) -> Fields:

@@ -90,4 +90,6 @@ def _with_dates(rows: Iterator[Row], heading_index: int, parts: list[int]) -> It
     for index, (line, cells) in enumerate(rows):
         year, month, day, *clock = (cells[n].zfill(2) if n < len(cells) else "" for n in parts)
         date = f"{year}-{month}-{day} {':'.join(clock)}".strip() if index else "date"
+        if index and not year.isdigit():  # A footer.
+            date = ""
         yield line, [date, *(cell for n, cell in enumerate(cells) if n not in parts)]

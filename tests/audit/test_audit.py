@@ -105,7 +105,7 @@ async def test_the_report_draws_offline_and_keeps_a_heading_as_text(log, tmp_pat
     async with browser.opened((tmp_path / "audit.html").as_uri()) as (page, _):
         drawn = await browser.series(page, "Each correction against the time since the last")
         timed = [c for c in figures["corrections"] if c["days_since_last"] and c["side"] == "high"]
-        assert drawn["At full"] == pytest.approx([(c["days_since_last"], 100 * c["error"]) for c in timed])
+        assert drawn["At full"] == [(c["days_since_last"], 100 * c["error"]) for c in timed]
         assert (await browser.series(page, "Capacity"))["Metered between full and empty"][0][
             1
         ] == pytest.approx(9, 0.03)

@@ -58,6 +58,9 @@ CLEAR = {
     "another column's unit": table(
         "load,load_unit,price,price_unit", "9,kWh,71.25,€/MWh", "9,kWh,-8.5,€/MWh"
     ),
+    "unit in parts": table("price,price_valuta,price_measure", "0.07125,EUR,KWH", "-0.0085,EUR,KWH"),
+    "unit in the heading and a column": table("price per kWh,valuta", "0.07125,EUR", "-0.0085,EUR"),
+    "a gate before the start": f"gate,delivery,price\n2024-07-15T07:00Z,{T1},71.25\n{T1},{T2},-8.5",
     "unit in the cell": table("price", "7.125 ct/kWh", "-0.85 ct/kWh"),
     "cents with three decimals": f"Zeit;Preis in ct/kWh\n{T1};7,125\n{T2};-0,850",
     "zones in a column of any name": table("marché,price", "GER,71.25", f"GER,-8.5\n{T1},NO3,1\n{T2},NO3,2"),
@@ -69,6 +72,7 @@ CLEAR = {
             ("tz", "Europe/Helsinki", 11),
             ("Zeitzone", "MESZ", 10),
             ("fuseau horaire", "UTC+1", 9),
+            ("GMT offset", "0", 8),
             ("utc_offset", "-04:00", 4),
             ("utc_offset_minutes", "180", 11),
             ("Time Zone", "local", 10),
@@ -76,7 +80,7 @@ CLEAR = {
     },
     "time zone in the heading": "time (Europe/Lisbon),price\n2024-07-15 09:00,71.25\n2024-07-15 10:00,-8.5",
     "day before start": "day,start,price\n2024-07-15,2024-07-15 10:00,71.25\n2024-07-15,2024-07-15 11:00,-8.5",
-    "ranges of hours": "Date,Hours,price\n15-07-2024,10 - 11,71.25\n15-07-2024,11 - 12,-8.5",
+    "ranges of hours": "Date,Hours,price\n15-07-2024,10\xa0-\xa011,71.25\n15-07-2024,11 - 12,-8.5",
     "date in parts": "Year,Month,Day,Hour,Minute,price\n2024,7,15,10,0,71.25\n2024,7,15,11,0,-8.5",
     "spanish months": "hora;precio\n15 de julio de 2024 10:00;71,25\n15 de julio de 2024 11:00;-8,5",
     "nested values": json.dumps(
@@ -122,6 +126,7 @@ def test_a_clear_table_is_read(name):
         (table("Day-ahead Total Load Forecast", "1", "4"), "no column of prices"),
         (table("price_eur_mwh,unit", "1,ct/kWh", "4,ct/kWh"), "mixes EUR/MWh and ct/kWh"),
         (table("price,price_unit", "1,SEK/MWh", "4,SEK/MWh"), "not in euros"),
+        (table("price,valuta", "1,DKK", "4,DKK"), "not in euros"),
         (zoned("timezone", "Mars", 8), "line 2: 'Mars' is not a time zone"),
         ("date,hour,price\n2024-07-15,5,1\n2024-07-15,6,2", "from 0 or from 1"),
         ("date,period,price\n2024-07-15,1,1\n2024-07-15,2,2", "hours or quarter hours"),
@@ -226,6 +231,19 @@ def test_a_column_for_the_extra_hour_stays_empty_on_other_days(day):
     for sheet in (counted, [["Delivery day", *hours, "Baseload"], [day, *prices, 99]]):
         found = parse(xlsx(sheet))
         assert (rows(found.series), found.warnings) == (whole_day(day), [])
+
+
+@pytest.mark.parametrize("day", DAYS)
+@pytest.mark.parametrize(("heading", "parts"), [("Quarter", (1, 2, 3, 4)), ("Minute", (0, 15, 30, 45))])
+def test_a_numbered_hour_with_its_parts(day, heading, parts):
+    lines = [f"{day},{n // 4 + 1},{parts[n % 4]},{n + 0.5}" for n in range(4 * DAYS[day])]
+    assert rows(parse("\n".join([f"Date,Hour,{heading},Price", *lines])).series) == whole_day(day, 900)
+
+
+def test_omies_file_with_no_headings():
+    lines = [f"2024;10;27;{n + 1};9.5;{n + 0.5};" for n in range(25)]
+    found = parse("\r\n".join(["MARGINALPDBC;", *lines, "*"]), prices__zone="ES")
+    assert rows(found.series) == whole_day("2024-10-27")
 
 
 def test_numbered_hours_follow_the_stated_time_zone():

@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Floats
 from controller.prices.days import BERLIN
 from controller.prices.files.intervals import Rows
-from controller.prices.files.units import Unit, names_a_currency, unit_in
+from controller.prices.files.units import Unit, is_unit, names_a_currency, unit_in
 from controller.prices.zones import choose_zone, is_zone, zone_named
 from controller.tables.content import FormatError, Limits, NoDataError, quoted
 from controller.tables.head import words
@@ -115,16 +115,12 @@ class PriceTable:
         cells = [
             (text, unit) if "/" in unit or "wh" in unit.lower() else (text + unit, "") for text, unit in split
         ]
-        priced = [
-            n for n, texts in self.texts.items() if any("/" in t and names_a_currency(t) for t in texts)
-        ]
-        own = [n for n in table.value_columns if words(table.head.headings[n]) == f"{words(heading)} unit"]
-        beside = [body.column(n) for n in own or sorted({*self._units, *priced})]
+        beside = [body.column(n) for n in self._unit_columns(column)]
         stated = [" ".join(texts).strip() for texts in zip([unit for _, unit in cells], *beside, strict=True)]
         in_heading = unit_in(heading) if not any(stated) or names_a_currency(heading) else None
+        # A column may give only the currency, and the heading the rest.
         units = {
-            text: unit_in(text) or in_heading or unit_in(heading) or self._title_unit()
-            for text in set(stated)
+            text: unit_in(text) or unit_in(f"{text} {heading}") or self._title_unit() for text in set(stated)
         }
         found = {unit for unit in (*units.values(), in_heading) if unit}
         if len(found) > 1 and (in_heading or any(unit.per_mw for unit in found)):
@@ -137,6 +133,17 @@ class PriceTable:
         factors = {text: known.factor if (known := unit or usual) else 1 for text, unit in units.items()}
         values = prices.values(_LIKELY_PRICE / min(factors.values())) * [factors[text] for text in stated]
         return np.round(values, 8), usual
+
+    def _unit_columns(self, column: int) -> list[int]:
+        """Those headed as units, or whose cells are units. `load_unit` is another column's."""
+        names = [words(heading) for heading in self.table.head.headings]
+        others = tuple(f"{names[n]} " for n in self.candidates if n != column and names[n] != names[column])
+        own = [n for n in self.texts if names[n].startswith(f"{names[column]} ")]
+        found = [
+            n for n, cells in self.texts.items() if all(is_unit(cell, of_energy=n in own) for cell in cells)
+        ]
+        headed = [n for n in self._units if self.texts.get(n) != {"MW"} or len(self._units) > 1]
+        return [n for n in sorted({*found, *headed}) if n in own or not names[n].startswith(others)]
 
     def _title_unit(self) -> Unit | None:
         stated = re.search(r"\S{1,20} ?(/|per |pro ) ?[mk]w\S*", self.table.head.title, re.IGNORECASE)

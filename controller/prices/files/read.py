@@ -24,6 +24,9 @@ from controller.times import HOUR_S, iso
 
 log = logging.getLogger(__name__)
 
+OMIE_HEADINGS = b"year;month;day;period;OMIE price PT;OMIE price ES;"
+"""OMIE's file of marginal prices has only its own name where these belong."""
+
 
 @dataclass(frozen=True)
 class PriceFile:
@@ -57,7 +60,7 @@ def parse_prices(
 ) -> PriceFile:
     content = unpack(raw, PRICE_LIMITS)
     if isinstance(content, bytes):
-        content = as_utf8(content)
+        content = re.sub(rb"^MARGINALPDBC;.*", OMIE_HEADINGS, as_utf8(content), count=1)
     zone: str | None
     if isinstance(content, bytes) and re.match(rb"\s*+<[?!\w]", content):
         notes = Notes()

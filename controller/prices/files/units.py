@@ -31,6 +31,12 @@ def names_a_currency(text: str) -> bool:
     ) or other_currency(text)
 
 
+def is_unit(cell: str, *, of_energy: bool) -> bool:
+    """Whether a cell holds a currency, alone or per something. `of_energy` lets a bare kWh or MWh count too."""
+    bare = re.fullmatch(r"(?i)[a-z]{3}|euro|[€$£]|.{1,12}(/|[ _]per[ _]) ?\(?[mk]w.{0,12}", cell)
+    return bool(bare and names_a_currency(cell)) or (of_energy and cell.lower() in ("kwh", "mwh"))
+
+
 def other_currency(text: str) -> bool:
     return bool(re.search(_OTHER_CURRENCY, words(text)))
 
@@ -39,7 +45,7 @@ def unit_in(text: str) -> Unit | None:
     if other_currency(text):
         raise FormatError(f"{quoted(text)} is not in euros; convert the prices to EUR")
     plain = " ".join(re.findall(r"[a-z]+|\d+|¢", words(text)))
-    cents = re.search(r"\b(c|ct|cts|(euro?)?(cents?|ct))\b|¢", plain)
+    cents = re.search(r"\b(c|ct|cts|snt|(euro?)?(cents?|ct))\b|¢", plain)
     if re.search(r"kwh\b", plain):
         if not cents and not re.search("eur|€", text.lower()):
             raise FormatError(f"{quoted(text)} does not say if it is EUR/kWh or ct/kWh; write one of them")

@@ -17,11 +17,11 @@ from controller.tables.times.stamps import UNKNOWN, Ints, Mask
 from controller.times import DAY_S, HOUR_S
 
 _HOUR = r"hours?|hr|h|he|stunden?|std|horas?|ora|heures?|uur|timm?e|tunti|godzina|hodina|óra"
-_QUARTER = r"quarter(?: ?hour)?|qh|viertelstunde|kwartier|quarto|cuarto|ptu|isp"
+QUARTER = r"quarter(?: ?hour)?|qh|viertelstunde|kwartier|quarto|cuarto|ptu|isp"
 _OTHER = r"period[eo]?|période|interval+o?|mtu|position|slot|block|sp"
-HEADING = rf"^(\w+ )?({_QUARTER}|{_HOUR}|{_OTHER})\b"
+HEADING = rf"^(\w+ )?({QUARTER}|{_HOUR}|{_OTHER})\b"
 _LABEL = re.compile(
-    rf"(?:(?:{_QUARTER}|{_HOUR}|{_OTHER}|q|p)[ _]?)?(\d{{1,3}})(?:[.,]0+)? ?[abx*]?(?:q([1-4]))?"
+    rf"(?:(?:{QUARTER}|{_HOUR}|{_OTHER}|q|p)[ _]?)?(\d{{1,3}})(?:[.,]0+)? ?[abx*]?(?:q([1-4]))?"
 )
 _STEPS_S = (HOUR_S, 1800, 900, 300)
 
@@ -82,7 +82,7 @@ def numbered_starts(
 
 def _steps_s(highest: Ints, heading: str) -> Ints:
     """Each day's length of a period, from the heading or from how many the day has."""
-    if re.search(rf"\b({_QUARTER})\b|15", heading):
+    if re.search(rf"\b({QUARTER})\b|15", heading):
         return np.full(len(highest), 900)
     if re.search(r"\bhalf|30", heading):
         return np.full(len(highest), 1800)
@@ -104,7 +104,7 @@ def _first_number(numbers: Ints, highest: Ints, counts: Ints, usual_counts: Ints
     if numbers.min() == 0:
         return 0
     reach_the_end = (highest >= np.minimum(counts, usual_counts)).any()
-    ordinal = re.search(rf"\b(ending|he|{_QUARTER})\b", heading) or not re.search(rf"\b({_HOUR})\b", heading)
+    ordinal = re.search(rf"\b(ending|he|{QUARTER})\b", heading) or not re.search(rf"\b({_HOUR})\b", heading)
     if reach_the_end or ordinal:
         return 1
     if re.search("begin|start", heading):

@@ -218,9 +218,9 @@ def _day(year: str, month: str, day: str) -> int | None:
 
 def split_range(text: str) -> tuple[str, str]:
     """The two sides of `start - end` or of hours such as `POS_00_04`. The second is empty if this is no range."""
+    text = " ".join(text.split())
     if hours := _HOURS.fullmatch(text):
         return f"{hours[1]}:00", f"{hours[2]}:00"
-    text = " ".join(text.split())
     sides = re.split(r" (?:[-\u2013/]|to|bis) |(?<=Z)/", text, maxsplit=1)
     if len(sides) == 1 and re.fullmatch(r"\d\d?:\d\d[-\u2013]\d\d?:\d\d", text):
         sides = re.split(r"[-\u2013]", text)

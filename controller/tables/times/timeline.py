@@ -27,10 +27,9 @@ from controller.times import DAY_S
 _END = r"\b(end|ends|ending|ende|endzeit|enddatum|endtime|bis|to|until|till|stop|fin|fine|hasta|eind\w*|tot|slut\w*)\b"
 _START = r"\b(start|begin|beginn|from|von)\b"
 _ABOUT_THE_ROW = r"creat|publi|updat|issued|fetched|erstellt|generated|received|modified"
-_ZONE = (
-    r"\b(time ?zone|zeitzone|tz|utc ?offset|fuseau|fuso|huso|zona horaria|tijdzone|tids[sz]one?)\b|^offset$"
-)
+_ZONE = r"\b(time ?zone|zeitzone|tz|(utc|gmt|time) ?offset|fuseau|fuso|huso|zona horaria|tijdzone|tids[sz]one?)\b|^offset$"
 _DAY_FIRST = r"^(datum|fecha|dato|dia|día|giorno|jour|zeit\w*)\b"
+_MINUTE = r"^(minute|minuto|min)$"
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
 
 
@@ -60,9 +59,7 @@ class Timeline:
         zones = [n for n in range(head.width) if self._holds_zones(n)]
         ending = set(head.matching(_END)) - set(head.matching(_START))
         dated = [n for n in head.dated if n not in head.matching(_ABOUT_THE_ROW)] or head.dated
-        in_utc = head.matching(r"\butc\b")
-        # Beside a column of days, or of the export's range, the one that changes most tells the time.
-        dated.sort(key=lambda n: (not self._has_clock(n), not self._varies(n), n not in in_utc))
+        dated = self._best_first(dated)
 
         def first(columns: list[int], *, end: bool) -> int | None:
             return next((n for n in columns if (n in ending) == end), None)
@@ -77,16 +74,35 @@ class Timeline:
         end_zone = first(zones, end=True)
         self._end = _Side(end_date, end_clock, self._start.zone if end_zone is None else end_zone)
         self._period = None if has_clock or clocks else self._find_periods()
+        self._part = None if self._period is None else self._find_part()
         self._in_ranges = bool(split_range(example[self.date if clock is None else clock])[1])
-        self.columns = {*head.dated, *clocks, *zones, *([] if self._period is None else [self._period])}
+        self.columns = {
+            *head.dated,
+            *clocks,
+            *zones,
+            *(n for n in (self._period, self._part) if n is not None),
+        }
         self.usual_order = DAY_FIRST if self.date in head.matching(_DAY_FIRST) else None
         self.stated_zone = self._stated_zone()
         self.has_zones = self._start.zone is not None
         self.zones_taken: dict[str, None] = {}
         """What the times were read in, in words, in the order of first use."""
 
-    def _varies(self, column: int) -> bool:
-        return len(set(self._head.sample(column))) > 1
+    def _best_first(self, dated: list[int]) -> list[int]:
+        """Beside a column of days, or of the export's range, the one that changes most tells the time."""
+        head = self._head
+        counts = {n: len(set(head.sample(n))) for n in dated}
+        in_utc, starting = head.matching(r"\butc\b"), head.matching(rf"{_START}|deliver|liefer")
+
+        def flaws(n: int) -> tuple[bool, ...]:
+            return (
+                not self._has_clock(n),
+                counts[n] < 0.6 * max(counts.values()),
+                n not in in_utc,
+                n not in starting,
+            )
+
+        return sorted(dated, key=flaws)
 
     def _has_clock(self, column: int) -> bool:
         """Spreadsheets write a date as its midnight, so that alone is no time of day."""
@@ -119,6 +135,13 @@ class Timeline:
         ]
         return max(named or counting[:1], key=lambda n: len(set(numbers[n])), default=None)
 
+    def _find_part(self) -> int | None:
+        """The minute, or the quarter from 1 to 4, beside a numbered hour."""
+        quarters = [
+            n for n in self._head.matching(periods.QUARTER) if set(self._head.sample(n)) <= set("1234")
+        ]
+        return next((n for n in self._head.matching(_MINUTE) + quarters if n != self._period), None)
+
     def _stated_zone(self) -> tzinfo | None:
         own = " ".join(
             self._head.headings[n] for n in (self.date, self._start.clock, self._period) if n is not None
@@ -130,6 +153,8 @@ class Timeline:
     def starts(self, block: Block) -> list[str]:
         """Each row's time as text."""
         side = self._start
+        if self._period is not None:
+            return _joined(block.column(self.date), [f"{hour}:00" for hour in block.column(self._period)])
         texts = block.column(self.date if side.clock is None else side.clock)
         if self._in_ranges:
             texts = [split_range(text)[0] for text in texts]
@@ -211,7 +236,7 @@ class Timeline:
         """For a whole table whose rows are intervals. `used` marks the rows that have a value."""
         if self._only_ends:
             raise FormatError("its times are the ends of intervals; add a column with their starts")
-        notes, texts = self._notes, self.starts(block)
+        notes, texts = self._notes, self.starts(block) if self._period is None else block.column(self.date)
         walls_s, offsets_s, order = read_walls(block.lines, texts, notes, self.usual_order)
         local = offsets_s == UNKNOWN
         if not local.any():
@@ -219,9 +244,7 @@ class Timeline:
         clock = self.clock(block, walls_s, offsets_s, default)
         if self._period is not None:
             zone = next(iter(self._zones(block, walls_s, local, default, False)))
-            labels, heading = block.column(self._period), words(self._head.headings[self._period])
-            starts_s, exist = periods.numbered_starts(clock, labels, used, heading, zone, notes)
-            return Intervals(starts_s, None, exist)
+            return self._numbered(block, self._period, clock, used, zone)
 
         zone = self.stated_zone or default
         clock.refuse_skipped(used, ", ".join(self.zones_taken), notes)
@@ -238,6 +261,23 @@ class Timeline:
             # An end of 00:00 beside the start's date is the next midnight.
             ends_s[(ends_s - starts_s <= -DAY_S // 2) & (ends_s - starts_s > -DAY_S)] += DAY_S
         return Intervals(starts_s, ends_s, ~clock.skipped)
+
+    def _numbered(self, block: Block, column: int, days: Clock, used: Mask, zone: tzinfo) -> Intervals:
+        head, starts_s, exist = self._head, days.walls_s.copy(), used.copy()
+        parts = np.array(["0"] * len(block) if self._part is None else block.column(self._part))
+        in_quarters = self._part is not None and self._part not in head.matching(_MINUTE)
+        for part in np.unique(parts).tolist():
+            rows = parts == part
+            if not re.fullmatch("[1-4]" if in_quarters else r"[0-5]?\d", part):
+                raise FormatError(
+                    f"{self._notes.at(block.lines[rows][0])}: {quoted(part)} is not a part of an hour"
+                )
+            labels, heading = block[rows].column(column), words(head.headings[column])
+            starts_s[rows], exist[rows] = periods.numbered_starts(
+                days[rows], labels, used[rows], heading, zone, self._notes
+            )
+            starts_s[rows] += 900 * (int(part) - 1) if in_quarters else 60 * int(part)
+        return Intervals(starts_s, None, exist)
 
 
 def _joined(dates: list[str], clocks: list[str]) -> list[str]:
