@@ -28,7 +28,9 @@ async def open_daemon(
     config: Config, prices: Prices, clock: Clock, *, token: str | None = None, solver: Solver | None = None
 ) -> AsyncIterator[Daemon]:
     """The device is not spoken to before the first tick. Raises InputError or RunError."""
-    device, folder, solver = Device(config), StateFolder(config.state_dir), solver or Solver(config)
+    device = Device(config)
+    config = device.config
+    folder, solver = StateFolder(config.state_dir), solver or Solver(config)
     # The way out runs from the bottom up: first the battery, then the jobs, then the store.
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.locked())
@@ -53,6 +55,6 @@ async def open_daemon(
         stack.push_async_callback(planning.job.cancel)
         stack.push_async_callback(recorder.close)
         stack.push_async_callback(device.close)
-        for warning in (*config.warnings, *device.driver.capabilities.warnings):
+        for warning in (*config.warnings, *device.warnings):
             log.warning("%s", warning)
         yield daemon

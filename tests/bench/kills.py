@@ -37,7 +37,7 @@ def config_of(folder, **keys):
         "device__timeout_seconds": 20,
     }
     own = {"state_dir": folder / "state", "http__listen": "127.0.0.1:0", "store__retention_days": 3660}
-    return make_config(market__awards="external", **timing, **own, **keys)
+    return make_config(market__awards="external", control__fcr="device", **timing, **own, **keys)
 
 
 def shared_clock(folder):

@@ -113,7 +113,7 @@ class Site:
     async def start(self, *, device=None, token=TOKEN, child=False, **keys):
         """Start the daemon, or stop it and start it again."""
         await self.stop()
-        usual = {"market__awards": "external", "http__listen": "127.0.0.1:0"}
+        usual = {"market__awards": "external", "http__listen": "127.0.0.1:0", "control__fcr": "device"}
         config = make_config(state_dir=self.state_dir, **QUICK | usual | keys)
         config = config.model_copy(update={"device": self.emulator.settings(**device or {})})
         daemon = open_daemon(

@@ -111,7 +111,7 @@ class Course:
 
     def path(self, power_mw: Floats) -> Floats:
         """The SOC at each point. It is not held within the battery's ends."""
-        return self.estimate.soc + np.append(0, np.cumsum(self.changes(power_mw)))
+        return np.cumsum(np.append(self.estimate.soc, self.changes(power_mw)))
 
     def corridor(self, room: float = 1.0, growth: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The lowest and highest SOC at each point, with this share of the room for activation kept free.
