@@ -47,7 +47,9 @@ def export(
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(f"cannot export to {output or 'standard output'}: {error}") from None
+        reading = Path(error.filename or "").parent == folder.path
+        what = f"read {error.filename}" if reading else f"export to {output or 'standard output'}"
+        raise InputError(f"cannot {what}: {error.strerror}") from None
 
     notes = [
         f"{exported.rows} ticks from {iso(start_s)} to {iso(end_s)}" + (f" are in {output}" if output else "")

@@ -195,6 +195,9 @@ async def untidy_full(folder):
             state = site.core.learning.estimator.state
             times_s.append(await site.until(lambda state=state: state.last_recalibration, within=120))
             assert state.last_recalibration.complete
+    async with open_site(folder, {"kind": "early_full", "value": 0.5}, energy_mw=-2) as site:
+        await site.run(60)
+        assert site.core.learning.estimator.state.last_recalibration is None
     return "a complete recalibration after {} s (flapping), {} s (trickle) and {} s (97 %)".format(*times_s)
 
 
@@ -251,7 +254,10 @@ async def racks_drop_out(folder):
         found = await site.alarm_within(200)
         gone = 0.8 - site.core.snapshot.soc
         assert gone < 0.16, f"{found} and {gone:.0%}"
-        return f"{found} and {100 * gone:.1f} points"
+        await site.run(20)
+        usable_mwh = 2 * (1 - site.core.learning.estimate.empty_soc)
+        assert abs(usable_mwh - 1.2) < 0.2, f"{usable_mwh} MWh is taken to be left"
+        return f"{found} and {100 * gone:.1f} points; 20 s later plans count on {usable_mwh:.2f} MWh"
 
 
 async def main(word=""):
