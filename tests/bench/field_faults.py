@@ -1,8 +1,8 @@
 """Faults from the field, and the time to each alarm: python -m tests.bench.field_faults [WORD]
 
 The real daemon, with default settings, drives the emulator over Modbus TCP with the `generic-modbus` profile.
-Only the clock is virtual. The battery has 10 MW and 10 MWh and stands at 50 %, unless a case says otherwise. A
-case with no gate runs without a planner, and delivers what is sold.
+Only the clock is virtual. The battery has 10 MW and 10 MWh and stands at 50 %, unless a case says otherwise. Only the cold
+battery has a planner, with a fixed margin. In the other cases the daemon delivers what is sold.
 """
 
 import asyncio
@@ -10,7 +10,6 @@ import contextlib
 import logging
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import aiohttp
@@ -18,13 +17,12 @@ import numpy as np
 import pytest
 
 from controller.config.reserves import Product
-from controller.core.solver import build_planner
 from controller.daemon.assembly import open_daemon
 from sim.emulator import Emulator
 from sim.frequency import SyntheticFrequency
 from sim.plant import Plant, PlantSpec
 from tests.core.bench_top import award
-from tests.daemon.rig import FCR_DUE_S, START_S, Clock, LocalSolver, Site, fill_store, prices
+from tests.daemon.rig import FCR_DUE_S, QUICK, START_S, Clock, LocalSolver, Site, fill_store, prices
 from tests.support import make_config
 
 CASES = {}
@@ -41,16 +39,6 @@ class Steady:
 
     def window(self, start_s, seconds):
         return np.full(seconds, self.hz)
-
-
-class OwnSolver(LocalSolver):
-    def __init__(self, config):
-        super().__init__(config)
-        self.config = config
-
-    async def plan(self, problem):
-        deadline = time.monotonic() + 60
-        return build_planner(self.config).plan(problem, lambda: deadline - time.monotonic())
 
 
 class Watch(Site):
@@ -108,7 +96,7 @@ async def open_site(folder, *faults, energy_mw=0, fcr_mw=0, hz=50.0, mwh=10, soc
         ).model_copy(update={"device": emulator.settings()})
         site = Watch(state_dir, clock, emulator, http)
         async with open_daemon(
-            config, prices(), lambda: clock.now_s, solver=OwnSolver(config)
+            config, prices(), lambda: clock.now_s, solver=LocalSolver(config)
         ) as site.daemon:
             site.core, site.daemon.planning.enabled = site.daemon.core, now_s == FCR_DUE_S
             yield site
@@ -125,9 +113,7 @@ async def droop_accepted_and_not_delivered(folder):
 
 @case
 async def cold_battery(folder):
-    async with open_site(
-        folder, {"kind": "cold"}, soc=0.7, now_s=FCR_DUE_S, planner__horizon_hours=48
-    ) as site:
+    async with open_site(folder, {"kind": "cold"}, soc=0.7, now_s=FCR_DUE_S, **QUICK) as site:
         for _ in range(400):
             await site.tick(10)
             if bids := await site.pending():

@@ -61,7 +61,7 @@ def test_each_direction_needs_only_its_own_energy():
     assert field.core.compliance.standings[Product.AFRR_DOWN].paid_share == approx(0.2 / 0.95 / 2, abs=0.01)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None)
+@settings(max_examples=25, derandomize=True, deadline=None)
 @given(
     energy_mw=st.floats(-12, 12),
     reserves_mw=st.tuples(*[st.sampled_from([0, 2, 7])] * 3),

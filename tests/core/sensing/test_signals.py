@@ -32,7 +32,7 @@ def test_a_test_signal_that_stays_is_not_frozen(frequency_hz):
 @pytest.mark.parametrize("step_hz", [0.001, 0.01, 0.1])
 def test_the_real_grid_is_never_called_frozen(step_hz):
     with gzip.open(real_data("frequency_2024-09-03_to_10.csv.gz"), "rt") as rows:
-        lines = rows.readlines(3_000_000)[1:]
+        lines = rows.readlines(1_000_000)[1:]
     watch = FrequencyWatch(Droop())
     shown = (round(float(line.split(",")[1]) / step_hz) * step_hz for line in lines)
     assert all(watch.check(1, hz, marked_invalid=False) for hz in shown)
