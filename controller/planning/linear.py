@@ -16,6 +16,8 @@ SecondsLeft = Callable[[], float]
 TOLERANCE_MW = 1e-7
 BINARY_EXCLUSION = ("charging", "charges_only", "discharges_only")
 DEVEX = 1
+LARGE_STEPS = 100
+"""Up to this many steps a solve takes so few pivots that it is not worth trying to save some."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,17 @@ class Linear:
         # Each of these saves set-up work that a re-solve of a few pivots would never earn back.
         self._program.highs.setOptionValue("presolve", "off")
         self._program.highs.setOptionValue("simplex_dual_edge_weight_strategy", DEVEX)
+        self._large = len(model.steps) > LARGE_STEPS
+        self._program.hasten(self._large)
+        self._first_step = 0
         self.solves = 0
         self.seconds_left: SecondsLeft = lambda: 0.0
+
+    def move_to(self, first_step: int) -> None:
+        """Say at which step since 1970 the horizon now begins."""
+        moved, self._first_step = first_step - self._first_step, first_step
+        if self._large and 0 < moved < LARGE_STEPS:
+            self._program.basis.advance(moved)
 
     def load(self, inputs: Inputs) -> None:
         self.inputs = inputs

@@ -41,6 +41,7 @@ class Planner:
         """The best plan found in time. Raises PlanError if there is none that passes the check."""
         if tuple(problem.reserves) != self._products:
             self._compile(tuple(problem.reserves))
+        self._linear.move_to(problem.start_s // self._site.step_s)
         try:
             return self._plan(problem, seconds_left)
         except PlanError:

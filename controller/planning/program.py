@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from pyomo.repn import generate_standard_repn
 
 from controller.arrays import Floats
+from controller.planning.basis import Basis
 
 Status = highspy.HighsModelStatus
 Term = tuple[int, int, float]
@@ -70,6 +71,7 @@ class Program:
         self._lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
         self._upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
         self._caps = np.full(self._width, np.inf)
+        self._hasty = False
         self._sent: dict[str, tuple[Floats, ...]] = {}
 
         self.highs = highspy.Highs()
@@ -106,6 +108,7 @@ class Program:
         rows: dict[tuple[tuple[int, float], ...], int] = {}
         limits: list[Term] = []
         slots: list[tuple[int, bool, bool]] = []
+        items = list(self._free.variables)
         for constraint in constraints:
             left, right = constraint.expr.args
             repn = generate_standard_repn(left - right, quadratic=False)
@@ -122,8 +125,11 @@ class Program:
             ]
             row = tuple((column, coef / scale) for column, coef in free)
             slot = free[0][0] if len(free) == 1 else self._width + rows.setdefault(row, len(rows))
+            if slot == len(items):
+                items.append(constraint)
             slots.append((slot, constraint.equality or scale < 0, constraint.equality or scale > 0))
 
+        self.basis = Basis(self.highs, items)
         self._limits = _Sparse(limits, len(slots), len(self._inputs))
         self._slots, self._is_lower, self._is_upper = (
             np.array(column) for column in zip(*slots, strict=True)
@@ -176,7 +182,17 @@ class Program:
         # For an LP, HiGHS holds the limit against the time of all its runs so far.
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
+        if self.highs.getModelStatus() in (Status.kIterationLimit, Status.kUnknown) and self._hasty:
+            self.hasten(False)
+            self.highs.run()
+            self.hasten(True)
         return self.optimal
+
+    def hasten(self, hasty: bool = True) -> None:
+        """Solve LPs without perturbing their costs. That saves a third of the pivots, and a stall is solved again."""
+        self._hasty = hasty
+        self.highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0 if hasty else 1.0)
+        self.highs.setOptionValue("simplex_iteration_limit", 2 * self._width if hasty else highspy.kHighsIInf)
 
     def _send(self, method: str, *arrays: Floats) -> None:
         """Tell HiGHS what has changed, and no more."""
