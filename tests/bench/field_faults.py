@@ -1,8 +1,8 @@
 """Faults from the field, and the time to each alarm: python -m tests.bench.field_faults [WORD]
 
 The real daemon, with default settings, drives the emulator over Modbus TCP with the `generic-modbus` profile.
-Only the clock is virtual. The battery has 10 MW and 10 MWh and stands at 50 %, unless a case says otherwise. Only the cold
-battery has a planner, with a fixed margin. In the other cases the daemon delivers what is sold.
+Only the clock is virtual. The battery has 10 MW and 10 MWh and stands at 50 %, unless a case says otherwise.
+Only the cold battery has a planner, with a fixed margin. In the other cases the daemon delivers what is sold.
 """
 
 import asyncio

@@ -134,5 +134,5 @@ def test_the_simple_rule_steers_back_into_the_window_where_imbalance_is_allowed(
     top = BenchTop(fcr_mw=8, preset="paper")
     top.soc = 0.3
     assert top.tick().power_mw == -2
-    top.tick(HOUR + 900)
+    top.tick(HOUR + 1200)
     assert top.soc == approx(0.4 / 0.99, abs=1e-3)

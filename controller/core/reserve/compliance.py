@@ -17,13 +17,15 @@ from controller.core.reserve.alert import AlertState
 from controller.core.reserve.delivery import Delivery
 from controller.core.reserve.standing import ComplianceTotals, Standing, State
 from controller.core.sensing.sensing import Tick
-from controller.core.sensing.validation import Snapshot
+from controller.core.sensing.validation import Doubt, Snapshot
 from controller.margins.policy import Estimate
 
 RESOLUTION_SOC = 1e-3
 """No BMS resolves less, so a smaller shortfall is not counted."""
 ENOUGH = 0.995
 """Of the power that is sold."""
+TRIAL_DOUBTS = 3
+"""Times `doubt_seconds`. A device that is tried again after it did not obey may still not, for this long."""
 
 
 @dataclass(slots=True)
@@ -46,6 +48,7 @@ class Compliance:
         self._site, self._totals = site, totals
         self._device_droop = site.config.control.device_droop
         self._taken_mw = math.inf, math.inf
+        self._disobeyed_s, self._trial_s = -math.inf, TRIAL_DOUBTS * site.config.control.doubt_seconds
         self.alert = AlertState(site.config.market.fcr)
         self.delivery = Delivery(site)
         self.standings: dict[Product, Standing] = {}
@@ -64,6 +67,8 @@ class Compliance:
         snapshot, seconds, self._taken_mw = tick.snapshot, tick.seconds, tick.taken_mw
         if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
             self.alert.add(snapshot.frequency_hz, seconds)
+        if snapshot.doubt is Doubt.NOT_FOLLOWING:
+            self._disobeyed_s = snapshot.now_s
         out = out or snapshot.ready is False or snapshot.remote is False
         stack, self.standings = self._site.stack(sold_mw), {}
         best, sure = {}, set()
@@ -107,13 +112,12 @@ class Compliance:
         self,
         snapshot: Snapshot,
         estimate: Estimate | None,
-        sold_mw: Mapping[Product, float] | float,
+        sold_mw: Mapping[Product, float],
         product: Product = Product.FCR,
         *,
         out: bool,
     ) -> tuple[View, View] | None:
         """On the reported SOC and in the worst case, or None while the SOC is unknown."""
-        sold_mw = {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
         out = out or snapshot.ready is False or snapshot.remote is False
         out = out or product in self.delivery.failing
         return self._views(
@@ -130,13 +134,14 @@ class Compliance:
             return State.UNKNOWN, 0.0
         if product is Product.FCR and view.distance_soc < 0 and self.alert.excused:
             return State.HELD, 1.0
-        if view.short:
-            missed = verdict is State.NOT_DELIVERED
-            return State.NOT_HELD, 0.0 if missed else min(view.power_share, view.energy_share)
-        if product is Product.FCR and tick.frequency_lost:
-            return State.UNKNOWN, 0.0
         state = verdict or (State.NOT_DELIVERED if product in self.delivery.failing else State.HELD)
-        return state, float(state is not State.NOT_DELIVERED)
+        works = float(state is not State.NOT_DELIVERED)
+        if view.short:
+            return State.NOT_HELD, works * min(view.power_share, view.energy_share)
+        on_trial = 0 <= tick.snapshot.now_s - self._disobeyed_s < self._trial_s
+        if on_trial or (product is Product.FCR and tick.frequency_lost):
+            return State.UNKNOWN, 0.0
+        return state, works
 
     def _views(
         self,

@@ -77,6 +77,11 @@ def test_the_meters_offset_is_learned_again_whenever_the_grid_is_quiet():
     assert paid_share(field.run(150)) == 1
 
 
+def test_a_device_that_ignores_the_controllers_droop_earns_nothing_while_it_is_tried_again():
+    field = Field(Device(frequency_hz=49.91, setpoint_gain=0), fcr_mw=5, control__fcr="controller").run(200)
+    assert field.seconds()["held"] < field.first_alarms["device_not_following"] < 25
+
+
 def test_a_quiet_grid_proves_nothing_either_way():
     device = Device(droop_gain=0, frequency_hz=lambda t: 49.91 if 100 <= t < 160 or t >= 400 else 50.004)
     field = Field(device, fcr_mw=5).run(100)
