@@ -22,7 +22,7 @@ from controller.planning.problem import HIGH, LOW, SIDES
 from controller.times import DAY_S, iso
 from drivers.contract import Reading
 
-TRACE_POINTS = 30_000
+TRACE_POINTS = 15_000
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Replay:
         self._last_s: float | None = None
         self._at_end_s: float | None = None
         self._trace_step_s = max(days * DAY_S / TRACE_POINTS, STEP_S)
-        self._traced_s = 0.0
+        self._traced_s = self._untraced_s = 0.0
 
     @property
     def mean_margins(self) -> Margins:
@@ -120,7 +120,8 @@ class Replay:
             point = Point(now_s, soc, reading.charged_mwh or 0.0, reading.discharged_mwh or 0.0)
             self.cycles.observe(point, learning.at_end)
             self.trusted_s += seconds
-            if seconds and (not self._traced_s or now_s - self.trace[-1].at_s >= self._trace_step_s):
+            self._untraced_s += seconds
+            if not self.trace or now_s - self.trace[-1].at_s >= self._trace_step_s:
                 self._sample(now_s, soc)
 
     def _sample(self, now_s: float, soc: float) -> None:
@@ -131,8 +132,8 @@ class Replay:
             policy.margin if policy.held else min(estimator.margin(side), WIDEST) for side in (HIGH, LOW)
         ]
         margins = [*at_ends, policy.margin, shown.charge_margin, shown.discharge_margin]
-        self._margins_s += np.multiply(margins, self.trusted_s - self._traced_s)
-        self._traced_s = self.trusted_s
+        self._margins_s += np.multiply(margins, self._untraced_s + 1)
+        self._traced_s, self._untraced_s = self._traced_s + self._untraced_s + 1, 0.0
         self.trace.append(
             Sample(
                 now_s,

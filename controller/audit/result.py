@@ -41,7 +41,7 @@ class Audit:
         for steps in log.steps(progress):
             replay.feed(steps)
         replay.cycles.interrupt()
-        if not replay.trace:
+        if not replay.trace or (replay.gaps and not replay.trusted_s):
             raise InputError("the log has no stretch with both SOC and power, in rows at most 3 hours apart")
         return cls(log, replay)
 

@@ -16,11 +16,14 @@ NOTABLE_DRIFT = 0.001
 
 
 def heading(audit: Audit) -> str:
-    log = audit.log
-    return (
-        f"{iso(log.first_s)[:10]} to {iso(log.last_s)[:10]}: {_count(log.rows, 'row')}, "
-        f"{audit.replay.trusted_s / DAY_S:.3g} days replayed, {_count(audit.replay.cycles.full_charges, 'full charge')}"
+    log, seconds = audit.log, audit.replay.trusted_s
+    length = f"{seconds / DAY_S:,.0f} days" if seconds >= 2 * DAY_S else f"{seconds / HOUR_S:.1f} hours"
+    counts = (
+        _count(log.rows, "row"),
+        f"{length} replayed",
+        _count(audit.replay.cycles.full_charges, "full charge"),
     )
+    return f"{iso(log.first_s)[:10]} to {iso(log.last_s)[:10]}: {', '.join(counts)}"
 
 
 def findings(audit: Audit) -> dict[str, str]:

@@ -30,7 +30,7 @@ class Head:
         first, example = _first_data(rows)
         dated = _dated(example)
         # Rows above that are meant as data stay data, so that a flaw in them is reported.
-        while first and _meant_as_data(rows[first - 1][1], dated[0]):
+        while first and _meant_as_data(rows[first - 1][1], dated[0], len(example) * (first > 1)):
             first -= 1
         self.rows = rows[first:]
         self.above = [cells for _, cells in rows[:first]]
@@ -90,10 +90,13 @@ def _is_data(cells: list[str]) -> bool:
     )
 
 
-def _meant_as_data(cells: list[str], date_column: int) -> bool:
+def _meant_as_data(cells: list[str], date_column: int, width: int) -> bool:
+    """`width` is that of the data, or zero for the first row of all."""
     when = cells[date_column] if date_column < len(cells) else ""
     if cells[0].startswith("#") or len(cells) < 2:
         return False
+    if when and len(cells) == width and sum(map(is_number, cells)) == width - 1:
+        return True
     return looks_like_date(when) or (bool(re.search(r"\d", when)) and any(map(is_number, cells)))
 
 

@@ -5,7 +5,7 @@ A recording has glitches, so a row that cannot be read is skipped and counted. T
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import tzinfo
 
 import numpy as np
@@ -13,10 +13,11 @@ import numpy as np
 from controller.arrays import Floats
 from controller.tables.content import FormatError, quoted
 from controller.tables.numbers import likely_mark, read_numbers, shown_mark, with_unit
+from controller.tables.samples import Channel, Lane, Part, Samples
 from controller.tables.sheets import Block
 from controller.tables.table import TOO_WIDE, Table
-from controller.tables.times.instants import SHOWN_LINES, Clock, DateOrder, Notes, not_a_time
-from controller.tables.times.stamps import UNKNOWN, Ints, Mask, Stamps, parse_stamps
+from controller.tables.times.instants import SHOWN_LINES, Notes, not_a_time
+from controller.tables.times.stamps import Ints, Mask, Stamps, parse_stamps
 from controller.tables.times.timeline import Timeline
 
 MOST_FLAWED = 0.2
@@ -33,28 +34,6 @@ _VALUE = (
 _UNIT = r"^(eng\w* ?)?(units?|einheit|uom|unit of measure\w*)$"
 _QUALITY = r"^((data|opc) ?)?(quality|qualität|status|validity)( ?code)?$"
 _OPC_GOOD = "192"
-
-
-@dataclass(frozen=True)
-class Channel:
-    """One measurement. Either part of its name may be empty."""
-
-    tag: str
-    heading: str
-
-    def __str__(self) -> str:
-        return f"{self.tag} {self.heading}".strip()
-
-
-@dataclass(frozen=True)
-class Samples:
-    channel: Channel
-    unit: str
-    """As the cells or a column of units state it. Empty if they do not."""
-    lines: Ints
-    instants_s: Ints
-    values: Floats
-    """NaN where the table says that there is none. An empty cell gives no sample at all."""
 
 
 @dataclass
@@ -78,16 +57,6 @@ class Flaws:
             notes.warnings.append(
                 f"{notes.at(self.lines, self.count)}: {self.first.partition(';')[0]}; skipped"
             )
-
-
-@dataclass(frozen=True)
-class _Part:
-    """What one block holds of one channel."""
-
-    channel: Channel
-    unit: str
-    rows: Ints
-    values: Floats
 
 
 class SeriesReader:
@@ -122,7 +91,7 @@ class SeriesReader:
         """In the table's order, but for the hours that a clock shows twice, which come last."""
         table, skipped = self._table, Flaws()
         lanes = [
-            _Lane(timeline, columns, table.notes, self._timezone) for timeline, columns in self._timelines()
+            Lane(timeline, columns, table.notes, self._timezone) for timeline, columns in self._timelines()
         ]
         for block, widths in table.blocks():
             self.rows += len(block)
@@ -165,7 +134,7 @@ class SeriesReader:
             if not self._table.head.repeats(cells):
                 flaws.add(block.lines[row : row + 1], not_a_time(texts[row]))
 
-    def _parts(self, block: Block, columns: list[int]) -> Iterator[_Part]:
+    def _parts(self, block: Block, columns: list[int]) -> Iterator[Part]:
         tags = [" ".join(names) for names in zip(*map(block.column, self._tags), strict=True)]
         units = None if self._unit is None else np.array(block.column(self._unit), object)
         bad, cells = self._bad(block), {}
@@ -181,7 +150,7 @@ class SeriesReader:
                 for unit, within in _groups(
                     own_units or ([] if units is None else units[rows].tolist()), len(rows)
                 ):
-                    yield _Part(channel, unit, rows[within], values[within])
+                    yield Part(channel, unit, rows[within], values[within])
 
     def _is_wanted(self, channel: Channel) -> bool:
         if channel not in self.channels:
@@ -226,49 +195,6 @@ def _groups(names: list[str], count: int) -> Iterator[tuple[str, Ints]]:
         yield from zip(codes, rows, strict=True)
     elif count:
         yield next(iter(codes)), np.arange(count)
-
-
-class _Lane:
-    """Gives the values under one column of times their instants, as soon as those are certain."""
-
-    def __init__(self, timeline: Timeline, columns: list[int], notes: Notes, timezone: tzinfo) -> None:
-        self.timeline, self.columns, self._notes, self._timezone = timeline, columns, notes, timezone
-        self._order = DateOrder(notes, timeline.usual_order)
-        self._waiting: list[tuple[Block, Stamps, list[_Part]]] = []
-        self._twice: dict[tuple[Channel, str], list[tuple[Clock, Floats]]] = {}
-        self._direction = 0
-
-    def add(self, block: Block, texts: list[str], stamps: Stamps, parts: list[_Part]) -> Iterator[Samples]:
-        self._order.note(block.lines, texts, stamps)
-        self._waiting.append((block if self.timeline.has_zones else replace(block, cells=[]), stamps, parts))
-        if self._order.is_clear:
-            yield from self._release()
-
-    def _release(self) -> Iterator[Samples]:
-        order, waiting, self._waiting = self._order.chosen(), self._waiting, []
-        for block, stamps, parts in waiting:
-            assert UNKNOWN not in stamps.walls_s[order]
-            clock = self.timeline.clock(block, stamps.walls_s[order], stamps.offsets_s, self._timezone)
-            self._direction += int(np.sign(np.diff(clock.walls_s)).sum())
-            for part in parts:
-                own = clock[part.rows]
-                own.refuse_skipped(~np.isnan(part.values), ", ".join(self.timeline.zones_taken), self._notes)
-                if own.repeated.any():
-                    held = own[own.repeated], part.values[own.repeated]
-                    self._twice.setdefault((part.channel, part.unit), []).append(held)
-                if (sure := own.earlier_s == own.later_s).any():
-                    instants_s = (own.walls_s - own.earlier_s)[sure]
-                    yield Samples(part.channel, part.unit, own.lines[sure], instants_s, part.values[sure])
-
-    def finish(self) -> Iterator[Samples]:
-        yield from self._release()
-        for (channel, unit), held in self._twice.items():
-            clock = Clock.joined([clock for clock, _ in held])
-            second = clock.second_pass(newest_first=self._direction < -1)
-            instants_s = clock.walls_s - np.where(second, clock.later_s, clock.earlier_s)
-            yield Samples(
-                channel, unit, clock.lines, instants_s, np.concatenate([values for _, values in held])
-            )
 
 
 @dataclass(frozen=True)

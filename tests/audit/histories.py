@@ -93,8 +93,8 @@ def audit_of(file, config):
 
 
 def truth_covered(found, truth):
-    """The share of the charted points at which the true SOC lay within the margin."""
+    """The shares of the charted points at which the true SOC lay within the margin, and at which it lay below."""
     at_s, soc, centre, margin, *_ = np.array(found.replay.trace).T
-    true_soc = np.interp(at_s, truth.instants_s, truth.true_soc)
     known = ~np.isnan(soc)
-    return float(np.mean((np.abs(true_soc - soc - centre) <= margin)[known]))
+    errors = (np.interp(at_s, truth.instants_s, truth.true_soc) - soc - centre)[known]
+    return float(np.mean(np.abs(errors) <= margin[known])), float(np.mean(errors < -margin[known]))

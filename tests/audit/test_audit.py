@@ -53,7 +53,7 @@ def test_it_finds_capacity_and_drift_and_its_margin_covers_the_truth(found):
     assert figures["drift_per_day"] == pytest.approx(-0.007, abs=0.002)
     assert figures["full_charges"] == np.count_nonzero(np.diff((worn().true_soc > 0.97).astype(int)) == 1)
     assert (figures["usable_energy_measured"], figures["coverage"]) == (True, 1)
-    assert truth_covered(found, worn()) >= 0.99
+    assert truth_covered(found, worn())[0] >= 0.99
     assert 0 < figures["mean_safe_fcr_mw"] < figures["mean_reported_fcr_mw"] <= 8
 
 

@@ -280,6 +280,11 @@ def test_a_spike_is_skipped_and_reported(read):
     assert "1 samples of power are far beyond 10 MW" in log.warnings[0]
 
 
+def test_our_own_export_needs_no_move_of_the_soc(read):
+    log, steps = read(wide(",".join(COLUMNS), exported, [(AUTUMN_S + n, 50, 0.0) for n in range(200)]))
+    assert (set(steps["soc"]), "in MW; positive is discharge" in log.taken[Role.POWER]) == ({0.5}, True)
+
+
 def test_flags_settle_what_the_log_cannot(read):
     text = wide("a,b,x1,x2", lambda t, s, p: f"{iso(0.9 * t)},{local(t, zone=UTC)},{s},{-1e5 * p:.0f}")
     hints = {"columns": {Role.TIME: "b", Role.SOC: "X1", Role.POWER: "x2"}, "timezone": UTC}

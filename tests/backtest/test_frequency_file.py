@@ -72,6 +72,12 @@ def test_a_loggers_glitch_is_skipped_and_named(glitch, save, caplog):
     assert "line 6: " in caplog.text
 
 
+def test_a_glitch_right_under_the_headings_is_no_heading(save, caplog):
+    text = table(["50.01,7"] * 9, "time,frequency,phase").replace("\n", "\nleer,0.0,7\n", 1)
+    assert read_frequency(save(text), MARKET, START_S).window(START_S, 1).tolist() == [50.01]
+    assert "line 2: 'leer'" in caplog.text
+
+
 def test_short_gaps_are_bridged_and_reported_once(save, caplog):
     file = save(table([49.9, "", 49.94, 49.97], seconds=[0, 1, 4, 7]))
     for _ in range(2):

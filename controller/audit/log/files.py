@@ -9,7 +9,7 @@ from pathlib import Path
 from controller.audit.log.roles import BASES, Fit, Role, Unit, parse_unit, role_of, unit_in
 from controller.audit.log.spool import Channel, Spool
 from controller.errors import InputError
-from controller.tables import series
+from controller.tables import samples, series
 from controller.tables.content import FormatError, Limits, NoDataError, naming, quoted
 from controller.tables.head import words
 from controller.tables.table import Table, stream_tables
@@ -18,6 +18,8 @@ from controller.tables.times.timeline import Timeline
 
 LIMITS = Limits(size_mib=16_384, rows=200_000_000)
 MAX_CANDIDATES = 100
+_OUR_HEADINGS = {"time", "power_mw", "schedule_mw", "soc", "fcr_sold_mw"}
+"""By these the CSV of `truesoc export` is known, whichever version wrote it."""
 _NAMELESS = r"(value|val|wert|state|mean|avg|average|column \d+)\b.{0,10}"
 
 Progress = Callable[[float], None]
@@ -46,6 +48,7 @@ class LogFiles:
         self.names: dict[str, None] = {}
         """Of all measurements, with or without a role."""
         self.rows = 0
+        self.is_our_export = True
         self.time_headings: dict[str, None] = {}
         self.timezones: dict[str, None] = {}
         self.warnings: list[str] = []
@@ -94,14 +97,15 @@ class LogFiles:
 
     def _read_table(self, table: Table, file: Path, advance: Callable[[], None]) -> None:
         self._set_time(table)
+        self.is_our_export &= set(table.head.headings) >= _OUR_HEADINGS
         # One file or sheet for each tag has only `value` for a heading.
         origin = re.sub(r"(\.\w{2,4})+$", "", Path(table.name).name if table.name else file.name)
 
-        def name_of(found: series.Channel) -> str:
+        def name_of(found: samples.Channel) -> str:
             nameless = not found.tag and re.fullmatch(_NAMELESS, words(found.heading))
             return f"{origin} {found.heading}" if nameless and len(table.value_columns) < 3 else str(found)
 
-        def role(found: series.Channel, unit: Unit | None) -> tuple[Role, Fit] | None:
+        def role(found: samples.Channel, unit: Unit | None) -> tuple[Role, Fit] | None:
             spellings = {words(text) for text in (found.tag, found.heading, name_of(found), origin) if text}
             spellings -= set() if name_of(found).startswith(origin) else {words(origin)}
             spellings |= {words(part) for part in found.tag.split()}
@@ -114,13 +118,13 @@ class LogFiles:
         reader = series.SeriesReader(
             table, lambda found: role(found, None) is not None, self._timezone or self._default_timezone
         )
-        for samples in reader:
-            name, own_unit = name_of(samples.channel), parse_unit(samples.unit)
-            if found := role(samples.channel, own_unit):
+        for part in reader:
+            name, own_unit = name_of(part.channel), parse_unit(part.unit)
+            if found := role(part.channel, own_unit):
                 unit = self._hints.units.get(found[0]) or own_unit or unit_in(name)
                 unit = unit if unit and unit.base in BASES[found[0]] else None
                 channel = self._channel(name, *found, unit)
-                self._spool.add(channel, samples.instants_s, samples.values * (unit.factor if unit else 1))
+                self._spool.add(channel, part.instants_s, part.values * (unit.factor if unit else 1))
             advance()
         reader.unreadable.report(table.notes, None)
         self.rows += reader.rows

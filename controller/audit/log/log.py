@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -39,6 +40,8 @@ class Log:
                 raise InputError(
                     f"--column {role}={heading}: the log has no numbers of that name; {self._has()}"
                 )
+        if files.is_our_export and hints.positive_is_discharge is None:
+            hints = replace(hints, positive_is_discharge=True)
         self._soc = self._only(Role.SOC)
         best = self._best_flow()
         self._flow = best.flow

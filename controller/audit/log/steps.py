@@ -1,7 +1,7 @@
 """From samples at any times to the readings of a replay, with the energy between them counted.
 
 Every sample of power goes into the counters. A reading is made only where there is news: at most each minute, and
-at least every few. It has nothing in it that was logged later, and no SOC is ever interpolated.
+at least every few. Its values are the last ones logged; none is interpolated toward a later row.
 """
 
 from collections.abc import Mapping
