@@ -182,7 +182,7 @@ go_back() {
         [[ -f $work/$unit.saved ]] || continue
         [[ $(format_of "$state/truesoc.db") != "$(format_of "$state/before-upgrade.db")" ]] || continue
         mv "$state/truesoc.db" "$state/failed-upgrade.db"
-        rm -f "$state/truesoc.db-journal"
+        rm -f "$state/truesoc.db-journal" "$state/orders.json"
         # Bids that went out since are not in the copy. With no store, the daemon reads them back from the outbox.
         if [[ -n $(find "$state/outbox" -type f -newer "$work/$unit.saved") ]]; then
             say "$unit has bid meanwhile. It recovers its bids from the outbox, and then needs truesoc acknowledge."

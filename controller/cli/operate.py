@@ -12,13 +12,23 @@ from controller.times import HOUR_S
 
 
 def pause(file: ConfigFile = None, sets: Sets = None) -> None:
-    """Stop the scheduled power and new bids. FCR that is sold goes on."""
+    """Stop the scheduled power and new bids. Reserve that is sold goes on."""
     _send(build_config(file, sets=sets), action="pause")
 
 
-def resume(file: ConfigFile = None, sets: Sets = None) -> None:
-    """End a pause."""
-    _send(build_config(file, sets=sets), action="resume")
+def resume(
+    file: ConfigFile = None,
+    at: Annotated[
+        str | None,
+        typer.Option("--at", metavar="TIME", help="2024-06-01T00:00, in market time. Default: now."),
+    ] = None,
+    sets: Sets = None,
+) -> None:
+    """End a pause, now or at a set time."""
+    from controller.market.calendar import Calendar
+
+    config = build_config(file, sets=sets)
+    _send(config, action="resume", start_s=None if at is None else Calendar(config.market).parse(at))
 
 
 def outage(
@@ -32,7 +42,7 @@ def outage(
     clear: Annotated[bool, typer.Option("--clear", help="End all outages, present and coming.")] = False,
     sets: Sets = None,
 ) -> None:
-    """Declare a time with no power and no FCR. Nothing more is bid for it."""
+    """Declare a time with no power and no reserve. Nothing more is bid for it."""
     from controller.market.calendar import Calendar
 
     config = build_config(file, sets=sets)
@@ -48,7 +58,7 @@ def outage(
 
 
 def acknowledge(file: ConfigFile = None, sets: Sets = None) -> None:
-    """Let bidding go on after a damaged store, once the bids are checked with the trader."""
+    """Let bidding go on after a damaged or restored store, once deals and outages are checked."""
     _send(build_config(file, sets=sets), action="acknowledge")
 
 

@@ -13,7 +13,7 @@ Status = dict[str, Any]
 
 TIMEOUT_S = 5
 LABEL_WIDTH = 15
-MARKETS = {"fcr": "FCR", "day_ahead": "day-ahead"}
+MARKETS = {"fcr": "FCR", "afrr_up": "aFRR", "afrr_down": "aFRR", "day_ahead": "day-ahead"}
 SIDES = {"high": "full", "low": "empty"}
 
 

@@ -8,6 +8,8 @@ from pydantic import Field, field_validator
 
 from controller.config.section import Section
 
+STATEMENT_DAYS = 400
+
 
 class HttpConfig(Section):
     """The status page, the metrics and the trader's interface."""
@@ -15,8 +17,8 @@ class HttpConfig(Section):
     listen: str = Field("127.0.0.1:9310", description="Address and port. Port 0 picks a free one.")
     token_file: Path | None = Field(
         None,
-        description="A file that holds the bearer token for `POST /api/awards`. "
-        "Unset: the systemd credential `http-token`, and with neither the route is off.",
+        description="A file that holds the bearer token for awards and positions. "
+        "Unset: the systemd credential `http-token`, and with neither those routes are off.",
     )
 
     @field_validator("listen")
@@ -34,7 +36,13 @@ class StoreConfig(Section):
     """What the daemon keeps in `state_dir`."""
 
     retention_days: int = Field(
-        35, ge=3, le=3660, description="Bids, their files, award files and history are kept this long."
+        35, ge=3, le=3660, description="Bid files, the trader's files and the history are kept this long."
+    )
+    statement_days: int = Field(
+        STATEMENT_DAYS,
+        ge=STATEMENT_DAYS,
+        le=3660,
+        description="All that a statement needs is kept this long.",
     )
     record_days: int = Field(
         90, ge=1, le=3660, description="The record of every tick is kept for this many days."

@@ -23,6 +23,8 @@ from controller.core.orders import Orders
 from controller.core.reserve.compliance import Compliance
 from controller.core.sensing.sensing import Sensing, Tick
 from controller.core.sensing.validation import Snapshot
+from controller.core.trading.feasibility import Trouble
+from controller.core.trading.headroom import Headroom
 from controller.core.trading.planning import Planning
 from controller.core.trading.problems import build_problem
 from controller.core.trading.trading import Trading
@@ -59,6 +61,8 @@ class Core:
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site)
         self.last_command: Command | None = None
+        self.tick_seconds = 0.0
+        """The time that the last tick covered."""
 
     # Each tick
 
@@ -66,7 +70,7 @@ class Core:
         """Take this tick's reading, or None if there is none. Returns a recalibration that has just ended."""
         sent = None if self.config.control.shadow else self.last_command
         tick = self.sensing.observe(now_s, reading, sent)
-        found = self.learning.observe(tick)
+        found, self.tick_seconds = self.learning.observe(tick), tick.seconds
         if tick.replan:
             self.planning.request(tick.replan, urgent=True)
         if tick.limits_changed:
@@ -222,6 +226,23 @@ class Core:
     @property
     def valid_plan(self) -> Plan | None:
         return self.planning.valid_plan(self.now_s)
+
+    @property
+    def next_visit(self) -> tuple[int, int] | None:
+        """The instant and the side of the next recalibration visit that the plan foresees."""
+        return self.planning.next_visit(self.now_s)
+
+    @property
+    def troubles(self) -> list[Trouble]:
+        """What is owed and cannot be delivered."""
+        return self.trading.troubles(self.now_s, self.learning.estimate)
+
+    @property
+    def headroom(self) -> Headroom | None:
+        """What is safe to sell. None while the SOC is unknown."""
+        if (estimate := self.learning.estimate) is None:
+            return None
+        return self.trading.headroom(self.now_s, estimate, self.planning.margin_growth)
 
     @property
     def mode(self) -> modes.Mode:

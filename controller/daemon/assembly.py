@@ -16,7 +16,10 @@ from controller.daemon.store.folder import StateFolder
 from controller.daemon.store.recovery import open_store, switch_shadow
 from controller.daemon.store.writer import StoreWriter
 from controller.daemon.tick import Clock, Daemon
+from controller.daemon.trader.bulletins import Bulletins
 from controller.daemon.trader.inbox import Inbox
+from controller.daemon.trader.intake import Intake
+from controller.daemon.trader.outbox import Outbox
 from controller.daemon.web.routes import serve_http
 from controller.market.series import Prices
 
@@ -38,19 +41,29 @@ async def open_daemon(
         disk = Disk()
         stack.callback(disk.close, last=store.close)
 
-        dropped = switch_shadow(stored, config.control.shadow, clock())
-        bids = [entry.bid for entry in stored.entries]
-        core = Core(config, prices, clock(), memory=stored.memory, bids=bids, plan=stored.plan)
-        writer = StoreWriter(core, folder, disk, store, stored, dropped)
-        planning = Planning(core, solver, writer)
-        inbox = Inbox(folder.inbox, disk, writer, config.store.retention_days)
+        switch_shadow(stored, config.control.shadow, clock())
+        core = Core(
+            config,
+            prices,
+            clock(),
+            memory=stored.memory,
+            bids=stored.deals,
+            quarters=stored.quarters,
+            plan=stored.plan,
+        )
+        writer = StoreWriter(core, folder, disk, store, stored)
+        del stored  # The core lets go of what grows old, and this would not.
+        planning, intake = Planning(core, solver, writer), Intake(core, writer)
+        inbox = Inbox(folder.inbox, disk, intake, config.store.retention_days)
+        bulletins = Bulletins(core, disk, Outbox(folder.outbox))
         recorder = Recorder(core, folder.record)
-        daemon = Daemon(core, clock, device, writer, planning, inbox, recorder)
+        daemon = Daemon(core, clock, device, writer, planning, intake, inbox, bulletins, recorder)
 
         stack.push_async_callback(writer.close)
         daemon.url = await stack.enter_async_context(serve_http(daemon, token))
         await stack.enter_async_context(serve_control(daemon, folder))
         stack.push_async_callback(inbox.job.cancel)
+        stack.push_async_callback(bulletins.job.cancel)
         stack.push_async_callback(solver.close)
         stack.push_async_callback(planning.job.cancel)
         stack.push_async_callback(recorder.close)

@@ -6,16 +6,19 @@ from collections.abc import Callable
 
 from controller.core.alarms import alarms_of
 from controller.core.alarms.device import DeviceAlarm
-from controller.core.alarms.market import MarketAlarm
 from controller.core.core import Core
+from controller.core.modes import RUNNING
 from controller.daemon import alarms
 from controller.daemon.alarms import Raised, ShellAlarm
 from controller.daemon.device import Device
 from controller.daemon.histogram import Histogram
 from controller.daemon.recorder import Recorder
 from controller.daemon.solver.planning import Planning
+from controller.daemon.store.journal import Kind
 from controller.daemon.store.writer import DAMAGED, StoreWriter
+from controller.daemon.trader.bulletins import Bulletins
 from controller.daemon.trader.inbox import Inbox
+from controller.daemon.trader.intake import Intake
 from controller.margins.estimator import Recalibration
 
 log = logging.getLogger(__name__)
@@ -34,12 +37,14 @@ class Daemon:
         device: Device,
         writer: StoreWriter,
         planning: Planning,
+        intake: Intake,
         inbox: Inbox,
+        bulletins: Bulletins,
         recorder: Recorder,
     ) -> None:
         self.config, self.core, self.clock = core.config, core, clock
-        self.device, self.writer, self.planning, self.inbox = device, writer, planning, inbox
-        self.recorder = recorder
+        self.device, self.writer, self.planning, self.recorder = device, writer, planning, recorder
+        self.intake, self.inbox, self.bulletins = intake, inbox, bulletins
         self.url = ""
         """Of the status page."""
         self.alarms: dict[str, Raised] = {}
@@ -66,9 +71,11 @@ class Daemon:
         self.writer.history.record(core)
         self.writer.save_if_due()
         self.inbox.poll_if_due(core.now_s)
+        self.bulletins.write_if_due()
         if lock_step:
             await self.inbox.job.finished()
             await self.writer.saving.finished()
+            await self.bulletins.job.finished()
             await self.recorder.settle()
         self._report()
         self._ticked_at = time.monotonic()
@@ -94,27 +101,25 @@ class Daemon:
             self._mode = mode.name
             log.info("mode %s", mode.name, extra={"mode": mode.name})
         self.alarms = alarms.update(self.alarms, self._causes(), self.core.now_s)
+        active: dict[tuple[Kind, str], str] = {("alarm", name): up.text for name, up in self.alarms.items()}
+        if mode is not RUNNING:
+            active["mode", mode.name] = mode.when
+        self.writer.journal.note(self.core.now_s, self.core.tick_seconds, active)
 
     def _causes(self) -> dict[str, str | None]:
         core, writer, device = self.core, self.writer, self.device
-        causes: dict[str, str | None] = {
+        return {
             **alarms_of(core),
             DeviceAlarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
             ShellAlarm.STORE_FAILING: writer.store_error,
             ShellAlarm.STORE_DAMAGED: DAMAGED if writer.damaged else None,
             ShellAlarm.RECORD_FAILING: self.recorder.error,
-            ShellAlarm.OUTBOX_FAILING: writer.outbox_error,
+            ShellAlarm.OUTBOX_FAILING: writer.outbox_error or self.bulletins.error,
             ShellAlarm.INBOX_FAILING: self.inbox.error,
-            ShellAlarm.AWARD_REFUSED: writer.refusal,
+            ShellAlarm.AWARD_REFUSED: self.intake.refusal,
             ShellAlarm.PRICE_SOURCE_FAILING: self.price_error,
         }
-        # Nobody answers a shadow bid.
-        if writer.shadow_ids and all(
-            bid.id in writer.shadow_ids for bid in core.trading.auctions.overdue(core.now_s)
-        ):
-            causes[MarketAlarm.AWARD_MISSING] = None
-        return causes
 
 
 def describe(found: Recalibration) -> str:

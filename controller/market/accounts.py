@@ -6,7 +6,6 @@ all quarter hours, which is what a statement shows.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 from controller.config import Config
@@ -211,7 +210,7 @@ class Accounts:
     def unsaved(self) -> tuple[int, list[Quarter]]:
         """A mark to hand to `saved`, and copies of the quarter hours that have changed."""
         self._close()
-        return self._edits, [deepcopy(self.quarters[start_s]) for start_s in self._unsaved]
+        return self._edits, [self.quarters[start_s].copy() for start_s in self._unsaved]
 
     def saved(self, mark: int) -> None:
         self._unsaved = {start_s: edit for start_s, edit in self._unsaved.items() if edit > mark}

@@ -54,7 +54,7 @@ class Bid:
     @cached_property
     def id(self) -> str:
         """The same delivery always has the same id, so a bid cannot be sent twice."""
-        return f"{self.product}-{iso(self.start_s)[:16].replace('-', '').replace(':', '')}Z"
+        return bid_id(self.product, self.start_s)
 
     @property
     def key(self) -> str:
@@ -104,6 +104,10 @@ class Position:
 
 
 Deal = Bid | Position
+
+
+def bid_id(market: str, start_s: int) -> str:
+    return f"{market}-{iso(start_s)[:16].replace('-', '').replace(':', '')}Z"
 
 
 def position_key(position_id: str) -> str:

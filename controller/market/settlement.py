@@ -4,7 +4,7 @@ A `Quarter` holds all that its money depends on: the deals, the published prices
 correction, a late price or a late meter reading changes one fact, and `settle` works the money out again.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple, Self
 
 from controller.config.market import MarketConfig
@@ -115,6 +115,19 @@ class Quarter:
     def energy_mw(self) -> float:
         return sum(terms.power_mw for terms in self.deals.values() if terms.product not in RESERVES)
 
+    def copy(self) -> "Quarter":
+        """One that later ticks leave alone. `revenue` is only ever replaced."""
+        services = {
+            product: replace(one, seconds=dict(one.seconds)) for product, one in self.services.items()
+        }
+        return replace(
+            self,
+            called_mwh=dict(self.called_mwh),
+            deals=dict(self.deals),
+            prices=dict(self.prices),
+            services=services,
+        )
+
     def sold_mw(self, product: Product) -> float:
         return sum(terms.power_mw for terms in self.deals.values() if terms.product is product)
 
@@ -128,21 +141,15 @@ def settle(quarter: Quarter, market: MarketConfig) -> Revenue:
     lines, hours, spot = vars(revenue), quarter.seconds / HOUR_S, quarter.prices.get(Product.DAY_AHEAD)
     complete = spot is not None
     for terms in quarter.deals.values():
-        if not terms.power_mw:
-            continue
-        if terms.pending or (price := _price(terms, quarter, market)) is None:
+        if (due_eur := deal_eur(terms, quarter, market)) is None:
             complete = False
-            continue
-        eur = price * terms.power_mw * hours
-        if terms.product in RESERVES:
-            paid_eur = eur * _paid_share(quarter, terms.product)
-            lines[f"{terms.product}_eur"] += paid_eur
-            revenue.forfeited_eur += eur - paid_eur
         elif terms.product is Product.INTRADAY and terms.ours:
-            revenue.restoration_eur += eur
+            revenue.restoration_eur += due_eur
             revenue.restoration_mwh += abs(terms.power_mw) * hours
-        else:
-            lines[f"{terms.product}_eur"] += eur
+        elif due_eur:
+            paid_eur = due_eur * paid_share(quarter, terms.product)
+            lines[f"{terms.product}_eur"] += paid_eur
+            revenue.forfeited_eur += due_eur - paid_eur
     if spot is not None:
         imbalance_eur = spot * (quarter.net_mwh - quarter.energy_mw * hours)
         revenue.imbalance_eur = imbalance_eur - market.imbalance_markup * abs(imbalance_eur)
@@ -153,6 +160,14 @@ def settle(quarter: Quarter, market: MarketConfig) -> Revenue:
     unknown_s = [service.seconds.get(UNKNOWN, 0.0) for service in quarter.services.values()]
     revenue.unsettled_seconds = max([quarter.unmetered_s, *unknown_s]) if complete else quarter.seconds
     return revenue
+
+
+def deal_eur(terms: Terms, quarter: Quarter, market: MarketConfig) -> float | None:
+    """What a deal is worth in this quarter hour, before any pay is forfeited. None without an award or a price."""
+    if not terms.power_mw:
+        return 0.0
+    price = None if terms.pending else _price(terms, quarter, market)
+    return None if price is None else price * terms.power_mw * quarter.seconds / HOUR_S
 
 
 def _price(terms: Terms, quarter: Quarter, market: MarketConfig) -> float | None:
@@ -167,10 +182,12 @@ def _price(terms: Terms, quarter: Quarter, market: MarketConfig) -> float | None
     return spot - spread if terms.power_mw > 0 else spot + spread
 
 
-def _paid_share(quarter: Quarter, product: Product) -> float:
+def paid_share(quarter: Quarter, product: Product) -> float:
     """Reserve that a correction adds afterwards was not held, so it earns nothing."""
-    if (service := quarter.services.get(product)) is None or not quarter.seconds:
-        return 0.0
+    if product not in RESERVES:
+        return 1.0
     sold_mwh = quarter.sold_mw(product) * quarter.seconds / HOUR_S
+    if (service := quarter.services.get(product)) is None or not sold_mwh:
+        return 0.0
     share = min(service.paid_mwh / sold_mwh, service.paid_seconds / quarter.seconds)
     return 1.0 if share > 1 - 1e-9 else share

@@ -185,7 +185,7 @@ def truncate(file):
 
 def change_a_digit(file):
     with closing(sqlite3.connect(file)) as database, database:
-        database.execute("""UPDATE bids SET json = replace(json, '"power_mw":', '"power_mw":1')""")
+        database.execute("""UPDATE deals SET json = replace(json, '"power_mw":', '"power_mw":1')""")
 
 
 @pytest.mark.parametrize("damage", [overwrite, empty, truncate, change_a_digit, lambda file: file.unlink()])

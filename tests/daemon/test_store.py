@@ -17,6 +17,7 @@ from controller.daemon.store.format import StoreDamaged, decode, decode_plan, en
 from controller.daemon.store.history import Sample
 from controller.errors import InputError
 from controller.margins.adaptive import AdaptiveState
+from controller.market.settlement import Quarter
 from tests.daemon.rig import ALL_WELL_MW, START_S, fill_store, open_site, sold
 
 MEMORY = Memory(first_start_s=START_S, adaptive=AdaptiveState(0.1))
@@ -67,7 +68,7 @@ def test_a_migration_runs_once_and_whole_or_not_at_all(tmp_path, monkeypatch):
     monkeypatch.setattr(store_format, "MIGRATIONS", [*first, add_a_column])
     for _ in range(2):
         with closing(Store(file, 35)) as store:
-            assert [entry.bid for entry in store.load().entries] == sold()
+            assert store.load().deals == sold()[::-1]
 
 
 async def test_a_newer_store_is_refused_and_not_touched(tmp_path):
@@ -90,23 +91,42 @@ def test_numpy_numbers_and_infinity_survive_and_an_odd_plan_is_dropped():
     assert decode_plan('{"start_s": 0, "from_a_later_version": []}') is None
 
 
-def test_retention_bounds_the_store_but_a_wrong_clock_erases_no_commitment(tmp_path):
-    sample = dict.fromkeys(Sample.__slots__, 0.5)
+def test_files_leave_after_their_time_but_a_wrong_clock_erases_no_commitment(tmp_path):
     with closing(Store(tmp_path / "truesoc.db", retention_days=7)) as store:
-        sizes, expired = [], []
+        expired = []
         for day in range(24):
             now_s = START_S + day * 86400
-            bids = [Entry(sold(now_s + 900 * step)[1], f"day-{day}") for step in range(96)]
-            samples = [Sample(**sample | {"at_s": now_s + 300 * step}) for step in range(288)]
-            expired += store.save(Changes(now_s=now_s, memory=MEMORY, placed=bids, samples=samples))
-            sizes.append(store.size_bytes)
+            bids = [Entry(sold(now_s + 900 * step)[1], f"day-{day}", filed=True) for step in range(96)]
+            expired += store.save(Changes(now_s=now_s, memory=MEMORY, placed=bids))
         assert expired == [f"day-{day}" for day in range(15)]
-        assert sizes[-1] < 1.05 * sizes[11]
 
-        store.save(Changes(now_s=2 * now_s, memory=MEMORY, placed=[Entry(sold(2 * now_s)[1], "far")]))
-        kept = store.load().entries
-        assert len(kept) >= NEWEST_BIDS
-        assert kept[-97:-1] == bids
+        far = Entry(sold(2 * now_s)[1], "far", filed=True)
+        expired += store.save(Changes(now_s=2 * now_s, memory=MEMORY, placed=[far]))
+        assert 96 * (24 - len(expired)) >= NEWEST_BIDS
+        assert len(store.load().deals) == 24 * 96 + 1
+
+
+def test_what_a_statement_needs_stays_for_its_days_and_then_the_store_stops_growing(tmp_path):
+    sample = dict.fromkeys(Sample.__slots__, 0.5)
+    with closing(Store(tmp_path / "truesoc.db", retention_days=3, statement_days=9)) as store:
+        sizes = []
+        for day in range(24):
+            starts_s = range(now_s := START_S + day * 86400, now_s + 86400, 900)
+            bids = [Entry(sold(start_s)[1], f"day-{day}", filed=True) for start_s in starts_s]
+            samples = [
+                Sample(**sample | {"at_s": start_s + late_s})
+                for start_s in starts_s
+                for late_s in (0, 300, 600)
+            ]
+            quarters = [Quarter(start_s, seconds=900) for start_s in starts_s]
+            store.save(
+                Changes(now_s=starts_s[-1], memory=MEMORY, placed=bids, samples=samples, quarters=quarters)
+            )
+            sizes.append(store.size_bytes)
+        stored = store.load()
+        assert (stored.quarters[0].start_s, len(stored.quarters)) == (START_S + 14 * 86400, 10 * 96)
+        assert len(stored.deals) == 10 * 96 + 1
+        assert sizes[-1] < 1.05 * sizes[14]
 
 
 @pytest.fixture(scope="module")
@@ -127,4 +147,4 @@ def test_a_changed_byte_is_noticed_or_changes_no_bid(good_store, data, mask):
             stored = store.load()
     except StoreDamaged:
         return
-    assert ([entry.bid for entry in stored.entries], stored.memory) == (sold(), MEMORY)
+    assert (stored.deals, stored.memory) == (sold()[::-1], MEMORY)

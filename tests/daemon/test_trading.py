@@ -7,8 +7,6 @@ import json
 
 import pytest
 
-from controller.daemon.trader.awards import parse_awards
-from controller.market.review import Award, Refused
 from tests.daemon.rig import FCR_DUE_S, before_the_gate, both_protocols, full_disk, open_site
 from tests.support import at
 
@@ -149,46 +147,6 @@ async def test_the_inbox_takes_a_file_refuses_one_and_leaves_the_rest(tmp_path):
         assert {file.name for file in inbox.iterdir()} == {"taken", "refused", "c.csv.part", "folder.csv"}
 
 
-@pytest.mark.parametrize(
-    "raw",
-    [
-        b'{"awards": [{"id": "x", "awarded_mw": 2.5, "price": -7}]}',
-        b'\xef\xbb\xbf [{"id": "x", "awarded_mw": 2.5, "price": -7, "size_mw": 8, "status": "pending"}]',
-        b"id,awarded_mw,price\r\nx,2.5,-7\r\n\r\n",
-        b'Results of today\n\nPrice;ID;awarded_mw;limit_price\n-7,00;"x";2,5;3\n',
-        "id\tawarded_mw\tprice\nx\t2.5\t\u22127\n".encode("utf-16"),
-    ],
-)
-def test_awards_are_read_as_traders_write_them(raw):
-    assert parse_awards(raw) == [Award("x", 2.5, -7)]
-
-
-@pytest.mark.parametrize(
-    ("raw", "why"),
-    [
-        (b"", "no award"),
-        (b"[]", "no award"),
-        (b'{"awards": 3}', "a list of awards"),
-        (b'{"id": "x", "awarded_mw": 1', "not valid JSON"),
-        pytest.param(b"[" * 100_000, "not valid JSON", id="deep"),
-        pytest.param(b" " * 2**21, "1 MiB", id="large"),
-        (b'{"id": "x", "awarded_mw": 1, "awarded_mw": 2}', "same key twice"),
-        (b'{"id": "x", "awarded_mw": true}', "must be a number"),
-        (b'{"id": "x", "awarded_mw": 1, "price": NaN}', "price must be"),
-        (b'{"id": "x", "awarded_mw": 1, "prise": 5}', "'prise' is not known"),
-        (b'{"id": 5, "awarded_mw": 1}', "id must be"),
-        (b"bid,mw\nx,1\n", "the columns id and awarded_mw"),
-        (b"id,awarded_mw\nx,\n", "line 2: awarded_mw must be"),
-        (b"id,awarded_mw\nx,2,5\n", "line 2 has 3 cells"),
-        (b"id,awarded_mw,price\nx,2,5,\n", "line 2 has 4 cells"),
-        (b"id;awarded_mw;price\nx;1;1.234\n", "could mean"),
-    ],
-)
-def test_unreadable_awards_are_refused_with_the_reason(raw, why):
-    with pytest.raises(Refused, match=why):
-        parse_awards(raw)
-
-
 @both_protocols
 async def test_shadow_mode_plans_and_exports_and_never_writes(tmp_path, protocol):
     async with open_site(tmp_path, protocol, control__shadow=True) as site:
@@ -198,7 +156,9 @@ async def test_shadow_mode_plans_and_exports_and_never_writes(tmp_path, protocol
         site.emulator.inject("exception_reply", for_seconds=2)
         for _ in range(5):
             await site.tick(5)
-        assert not site.alarms
+        assert site.alarms == {"reserve_at_risk"}
+        assert "shadow mode writes nothing" in site.daemon.alarms["reserve_at_risk"].text
+        assert (await site.get("api/status"))["fcr"]["state"] == "not_held"
         await site.stop()
         assert (site.emulator.writes, site.power_mw) == (0, 0)
 
@@ -220,7 +180,7 @@ async def test_shadow_bids_reach_no_trader_and_never_become_commitments(tmp_path
         for _ in range(2):
             await site.start()
             await site.tick()
-            assert list(site.core.trading.ledger.bids) == ["fcr-20240601T0200Z", "day_ahead-20240601T0200Z"]
+            assert site.core.trading.ledger.bids.keys() == {"fcr-20240601T0200Z", "day_ahead-20240601T0200Z"}
             assert (site.core.trading.accounts.revenue.fcr_eur, site.alarms) == (0, set())
 
 

@@ -52,9 +52,8 @@ def _of_deliveries(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
         protects = trading.restoration.protects(now_s)
         mend = "imbalance now protects the reserve" if protects else "nothing restores the SOC"
         yield MarketAlarm.ORDERS_UNFILLED, f"{len(orders)} intraday orders in a row were not filled; {mend}"
-    troubles = trading.troubles(now_s, core.learning.estimate)
     # The battery does not follow the bids of a shadow run, and nobody is waiting for them.
-    if troubles := [trouble for trouble in troubles if not all(map(is_shadow, trouble.deals))]:
+    if troubles := [trouble for trouble in core.troubles if not all(map(is_shadow, trouble.deals))]:
         more = f"; and {len(troubles) - 1} more time(s)" if len(troubles) > 1 else ""
         yield MarketAlarm.UNDELIVERABLE, f"{troubles[0]}{more}"
     if trading.cycles.budget is not None and (used := trading.cycles.used(now_s)) > trading.cycles.budget:

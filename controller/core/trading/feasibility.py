@@ -14,7 +14,7 @@ from controller.market.calendar import Product
 from controller.market.deals import QUARTER_S, Deal, Position, quarters_of
 from controller.market.ledger import Ledger
 from controller.planning.problem import Mask
-from controller.times import iso
+from controller.times import HOUR_S, iso
 
 TOLERANCE_SOC = 0.01
 TOLERANCE_MW = 1e-3
@@ -37,16 +37,28 @@ def power_troubles(
     site: Site, ledger: Ledger, now_s: float, each_way_mw: tuple[float, float], outages: list[Outage]
 ) -> list[Trouble]:
     """Of the trader's positions, however far ahead. Our own bids were made to fit."""
-    coming = (position for position in ledger.positions.values() if position.position_mw)
-    quarters_s = {
-        start_s for position in coming for start_s in quarters_of(position) if start_s + QUARTER_S > now_s
-    }
     found = []
-    for start_s in sorted(quarters_s):
+    for start_s in _position_quarters_s(ledger, now_s):
         if any(outage.start_s < start_s + QUARTER_S and outage.end_s > start_s for outage in outages):
             found.append((start_s, "an outage is declared"))
         elif cause := next(_lacking_power(site, ledger, start_s, each_way_mw), None):
             found.append((start_s, cause))
+    return _joined(ledger, found, QUARTER_S)
+
+
+def capacity_troubles(site: Site, ledger: Ledger, from_s: float) -> list[Trouble]:
+    """Of positions beyond the horizon: runs of them that no battery of this size could deliver, from any SOC."""
+    battery, found, last_s = site.battery, [], 0
+    low, high = battery.soc_min, battery.soc_max
+    for start_s in _position_quarters_s(ledger, from_s):
+        floor, ceiling = site.window(ledger.sold_mw(start_s))
+        change = battery.soc_change_at(_positions_mw(ledger, start_s, QUARTER_S), QUARTER_S / HOUR_S)
+        if start_s != last_s + QUARTER_S or not change:
+            low, high = floor, ceiling
+        low, high, last_s = max(low + change, floor), min(high + change, ceiling), start_s
+        if low > high + TOLERANCE_SOC:
+            found.append((start_s, "the battery is too small for it"))
+            low = high = floor if change < 0 else ceiling
     return _joined(ledger, found, QUARTER_S)
 
 
@@ -79,6 +91,13 @@ def tradable(course: Course, auctions: Auctions) -> Mask:
         if auction.product is Product.DAY_AHEAD:
             steps |= (starts_s >= auction.start_s) & (starts_s < auction.end_s)
     return np.asarray(steps | market.planned_imbalance)
+
+
+def _position_quarters_s(ledger: Ledger, from_s: float) -> list[int]:
+    coming = (deal for deal in ledger.positions.values() if deal.position_mw and deal.end_s > from_s)
+    return sorted(
+        {start_s for deal in coming for start_s in quarters_of(deal) if start_s + QUARTER_S > from_s}
+    )
 
 
 def _positions_mw(ledger: Ledger, start_s: int, step_s: int) -> float:

@@ -46,3 +46,11 @@ class Planning:
 
     def valid_plan(self, now_s: float) -> Plan | None:
         return self.plan if self.plan and 0 <= now_s - self.plan.start_s < self._max_age_s else None
+
+    def next_visit(self, now_s: float) -> tuple[int, int] | None:
+        if (plan := self.valid_plan(now_s)) is None:
+            return None
+        visits = (
+            (plan.start_s + point * plan.step_s, side) for point, side in enumerate(plan.visits.tolist())
+        )
+        return next(((at_s, side) for at_s, side in visits if side and at_s >= now_s), None)

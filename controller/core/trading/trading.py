@@ -11,7 +11,13 @@ from controller.core.sensing.derating import Derating
 from controller.core.trading.bidding import Bidding
 from controller.core.trading.bookkeeping import Bookkeeper
 from controller.core.trading.course import Course
-from controller.core.trading.feasibility import Trouble, energy_troubles, power_troubles, tradable
+from controller.core.trading.feasibility import (
+    Trouble,
+    capacity_troubles,
+    energy_troubles,
+    power_troubles,
+    tradable,
+)
 from controller.core.trading.headroom import Headroom
 from controller.core.trading.restoration import Battery, Restoration
 from controller.margins.policy import Estimate
@@ -83,6 +89,7 @@ class Trading:
         question = now_s // TROUBLES_S, self.ledger.revision, limits, list(outages), estimate is None
         if question != self._troubles[0]:
             found = power_troubles(site, self.ledger, now_s, each_way_mw, outages)
+            found += capacity_troubles(site, self.ledger, now_s + site.steps * site.step_s * bool(estimate))
             if estimate:
                 found += energy_troubles(self._whole_course(now_s, estimate), self.auctions)
             self._troubles = question, sorted(found, key=lambda trouble: trouble.start_s)

@@ -18,9 +18,9 @@ ANSWER_S = 60
 class Order(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    action: Literal["pause", "resume", "outage", "end_outages", "acknowledge"]
+    action: Literal["pause", "resume", "outage", "end_outages", "acknowledge", "save"]
     start_s: float | None = None
-    """Of an outage. None is now."""
+    """Of an outage, or the time to resume. None is now."""
     end_s: float | None = None
     seconds: float = 0.0
     """Its length, if it has no `end_s`."""

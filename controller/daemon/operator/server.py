@@ -19,7 +19,11 @@ from drivers.errors import reason
 log = logging.getLogger(__name__)
 
 ORDER_S = 10
-LONGEST_OUTAGE_DAYS = 366
+FURTHEST_DAYS = 366
+PAUSED = "Paused: no scheduled power and no new bids. Reserve that is sold goes on."
+STANDING_BY = (
+    "Paused before taking control: nothing is written to the device, and nothing is bid, until you resume."
+)
 
 
 @asynccontextmanager
@@ -53,12 +57,14 @@ async def obey(daemon: Daemon, order: Order) -> Answer:
     """An order is in force at once. It is answered when it is stored too."""
     core = daemon.core
     match order.action:
+        case "save":
+            stored = await daemon.writer.save()
+            return Answer(outcome="done" if stored else "failed", text=daemon.writer.store_error or "Saved.")
         case "pause":
             core.pause()
-            answer = Answer(text="Paused: no scheduled power and no new bids. FCR that is sold goes on.")
+            answer = Answer(text=STANDING_BY if core.orders.standing_by else PAUSED)
         case "resume":
-            core.pause(False)
-            answer = Answer(text="Resumed.")
+            answer = _resume(core, order.start_s)
         case "outage":
             answer = _declare_outage(core, order)
         case "end_outages":
@@ -68,6 +74,7 @@ async def obey(daemon: Daemon, order: Order) -> Answer:
             answer = await _acknowledge(daemon)
     if answer.outcome != "done":
         return answer
+    core.memory.serial += 1
     log.warning("operator: %s", answer.text, extra={"always": True})
     if await daemon.writer.save():
         return answer
@@ -76,22 +83,37 @@ async def obey(daemon: Daemon, order: Order) -> Answer:
     )
 
 
+def _resume(core: Core, at_s: float | None) -> Answer:
+    if at_s is None:
+        core.pause(False)
+        return Answer(text="Resumed.")
+    if not core.orders.paused:
+        return Answer(outcome="refused", text="truesoc is not paused, so there is nothing to resume")
+    if not core.now_s < at_s <= core.now_s + FURTHEST_DAYS * DAY_S:
+        text = f"the time to resume must be after now, {iso(core.now_s)}, and within {FURTHEST_DAYS} days"
+        return Answer(outcome="refused", text=text)
+    core.pause(until_s=at_s)
+    return Answer(text=f"Paused until {iso(at_s)}.")
+
+
 def _declare_outage(core: Core, order: Order) -> Answer:
     start_s = core.now_s if order.start_s is None else order.start_s
     end_s = start_s + order.seconds if order.end_s is None else order.end_s
-    if not max(start_s, core.now_s) < end_s <= core.now_s + LONGEST_OUTAGE_DAYS * DAY_S:
-        text = f"an outage must end after its start, and within {LONGEST_OUTAGE_DAYS} days from now"
+    if not max(start_s, core.now_s) < end_s <= core.now_s + FURTHEST_DAYS * DAY_S:
+        text = f"an outage must end after its start, and within {FURTHEST_DAYS} days from now"
         return Answer(outcome="refused", text=f"{text}, {iso(core.now_s)}")
     core.declare_outage(Outage(start_s, end_s))
-    text = f"Outage from {iso(start_s)} to {iso(end_s)}: no power and no FCR."
-    bids = core.trading.ledger.bids.values()
+    text = f"Outage from {iso(start_s)} to {iso(end_s)}: no power and no reserve."
+    deals = core.trading.ledger.deals
     if owed := [
-        bid
-        for bid in bids
-        if bid.position_mw and bid.start_s < end_s and bid.end_s > max(start_s, core.now_s)
+        deal
+        for deal in deals
+        if deal.position_mw and deal.start_s < end_s and deal.end_s > max(start_s, core.now_s)
     ]:
-        first = min(owed, key=lambda bid: bid.start_s)
-        text += f" It breaks {len(owed)} bid(s), the first {first.id}: tell the trader."
+        first = min(owed, key=lambda deal: deal.start_s)
+        text += f" It breaks {len(owed)} bid(s) or position(s), the first {first.id}: tell the trader."
+    for trouble in [trouble for trouble in core.troubles if trouble.start_s >= end_s][:1]:
+        text += f" After it, {trouble}."
     return Answer(text=text)
 
 
@@ -102,4 +124,4 @@ async def _acknowledge(daemon: Daemon) -> Answer:
         await daemon.writer.acknowledge_damage()
     except OSError as error:
         return Answer(outcome="failed", text=f"cannot remove the mark of damage: {reason(error)}")
-    return Answer(text="Acknowledged: bidding goes on. The damaged file stays in the state folder.")
+    return Answer(text="Acknowledged: bidding goes on. Any damaged file stays in the state folder.")

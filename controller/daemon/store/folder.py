@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
+from controller.atomic import sync_folder
 from controller.errors import InputError, RunError
 from controller.times import iso
 
@@ -15,6 +16,7 @@ class StateFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.store = path / "truesoc.db"
+        self.mirror = path / "orders.json"
         self.outbox = path / "outbox"
         self.inbox = path / "inbox"
         self.record = path / "record"
@@ -67,23 +69,14 @@ class StateFolder:
         self._damage_mark.unlink(missing_ok=True)
         sync_folder(self.path)
 
-    def set_store_aside(self, now_s: float) -> Path:
+    def set_store_aside(self, now_s: float, why: str = "damaged") -> Path:
         """The mark comes first, so that no kill in between leaves a fresh store free to bid."""
         self.mark_damaged()
         stamp = iso(now_s).replace("-", "").replace(":", "")
-        names = (self.path / f"damaged-{stamp}-{number}.db" for number in count(1))
+        names = (self.path / f"{why}-{stamp}-{number}.db" for number in count(1))
         aside = next(name for name in names if not name.exists())
         journal = self.store.with_name(f"{self.store.name}-journal")
         if journal.exists():
             journal.rename(aside.with_name(f"{aside.name}-journal"))
         self.store.rename(aside)
         return aside
-
-
-def sync_folder(path: Path) -> None:
-    """Make a new name or a removal survive a power cut."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

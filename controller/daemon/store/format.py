@@ -1,8 +1,11 @@
 """Open the store's file in today's format, and turn what it holds into JSON and back."""
 
+import contextlib
 import json
 import sqlite3
 import struct
+import zlib
+from collections.abc import Iterator
 from dataclasses import fields
 from functools import cache
 from pathlib import Path
@@ -11,14 +14,17 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import TypeAdapter
 
-from controller.daemon.store.folder import sync_folder
+from controller.atomic import sync_folder
 from controller.daemon.store.migrations import MIGRATIONS
 from controller.errors import InputError
+from controller.market.deals import Bid, Deal, Position, position_key
 from controller.planning.problem import Plan
 
 T = TypeVar("T")
 
 APPLICATION_ID = int.from_bytes(b"tSOC")
+DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+"""Any other error is about the disk or a lock, and says nothing against the file."""
 
 
 class StoreDamaged(Exception):
@@ -29,13 +35,13 @@ def connect(file: Path) -> sqlite3.Connection:
     """Open the store in today's format. It is created whole or not at all, so an empty file is damage."""
     if not file.exists():
         _create(file)
-    _check_header(file)
+    check_header(file)
     database = sqlite3.connect(file, check_same_thread=False)
     try:
         database.execute("PRAGMA synchronous = EXTRA")
         if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise StoreDamaged(verdict.splitlines()[-1])
-        _migrate(database)
+        migrate(database)
     except BaseException:
         database.close()
         raise
@@ -49,15 +55,15 @@ def _create(file: Path) -> None:
     database = sqlite3.connect(draft)
     try:
         database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-        _migrate(database)
+        migrate(database)
     finally:
         database.close()
     draft.rename(file)
     sync_folder(file.parent)
 
 
-def _check_header(file: Path) -> None:
-    """Read without SQLite, which may write to a file that it opens."""
+def check_header(file: Path) -> int:
+    """Returns the format. It is read without SQLite, which may write to a file that it opens."""
     with file.open("rb") as stream:
         header = stream.read(72).ljust(72, b"\0")
     version, _, application_id = struct.unpack(">III", header[60:])
@@ -68,9 +74,10 @@ def _check_header(file: Path) -> None:
             f"{file} has format {version}, and this truesoc knows only up to {len(MIGRATIONS)}; it is left as it "
             "is. Install the newer truesoc again, or restore the backup from before the upgrade"
         )
+    return int(version)
 
 
-def _migrate(database: sqlite3.Connection) -> None:
+def migrate(database: sqlite3.Connection) -> None:
     version = database.execute("PRAGMA user_version").fetchone()[0]
     for number, step in enumerate(MIGRATIONS[version:], version + 1):
         with database:
@@ -82,10 +89,10 @@ def _migrate(database: sqlite3.Connection) -> None:
 _adapter = cache(TypeAdapter)
 
 
-def encode(value: object) -> str:
-    """A dataclass as JSON. A numpy number may hide in any field."""
+def encode(value: object, *, terse: bool = False) -> str:
+    """A dataclass as JSON. A numpy number may hide in any field. `terse` leaves out what is at its default."""
     kind: type = type(value)
-    plain = _adapter(kind).dump_python(value, warnings=False)
+    plain = _adapter(kind).dump_python(value, warnings=False, exclude_defaults=terse)
     return json.dumps(plain, default=lambda number: number.tolist(), separators=(",", ":"))
 
 
@@ -94,6 +101,12 @@ def decode(kind: type[T], text: str) -> T:
     key: type = kind
     value: T = _adapter(key).validate_python(json.loads(text))
     return value
+
+
+def decode_deal(key: str, text: object, crc: int) -> Deal:
+    """Raises ValueError or StoreDamaged."""
+    checked = verified(text, crc)
+    return decode(Position, checked) if str(key).startswith(position_key("")) else decode(Bid, checked)
 
 
 def encode_plan(plan: Plan) -> str:
@@ -113,3 +126,27 @@ def decode_plan(text: str) -> Plan | None:
         return Plan(**values)
     except (TypeError, ValueError):
         return None
+
+
+def sealed(text: str) -> tuple[str, int]:
+    """SQLite checks its own structure, but would not notice a changed digit."""
+    return text, zlib.crc32(text.encode())
+
+
+def verified(text: object, crc: int) -> str:
+    if not isinstance(text, str) or sealed(text)[1] != crc:
+        raise StoreDamaged("a record fails its checksum")
+    return text
+
+
+@contextlib.contextmanager
+def damage() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        raise StoreDamaged(f"a record cannot be read: {str(error).splitlines()[0]}") from None
+    except sqlite3.DatabaseError as error:
+        # An error with no code is Python's own, about text that is not UTF-8.
+        if (getattr(error, "sqlite_errorcode", None) or sqlite3.SQLITE_CORRUPT) & 0xFF in DAMAGE_CODES:
+            raise StoreDamaged(str(error)[:200]) from None
+        raise

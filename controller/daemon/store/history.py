@@ -1,13 +1,14 @@
 """The recent past, for the status page. Prometheus keeps the long one."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from controller.core.core import Core
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
+from controller.times import HOUR_S
 
 SAMPLE_S = 300
 KEPT_HOURS = 72
@@ -59,12 +60,37 @@ class Sample:
         )
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Capacity:
+    """What was last known of the battery on the day that starts at `at_s`. A stored format."""
+
+    at_s: int
+    usable_mwh: float | None
+    usable_margin_mwh: float | None
+    round_trip_efficiency: float | None
+    soh: float | None
+
+    @classmethod
+    def of(cls, core: Core, at_s: int) -> Self:
+        found = core.learning.findings
+        return cls(
+            at_s=at_s,
+            usable_mwh=found.usable_mwh,
+            usable_margin_mwh=found.usable_margin_mwh,
+            round_trip_efficiency=found.round_trip_efficiency,
+            soh=core.snapshot.soh,
+        )
+
+
+Row = Sample | Recalibration | Capacity
+
+
 class History:
     def __init__(self, samples: Iterable[Sample], recalibrations: Iterable[Recalibration]) -> None:
         self.samples = deque(samples, KEPT_SAMPLES)
         self.recalibrations = deque(recalibrations, 100)
         # Bounded too, as the disk may stay full for weeks.
-        self.unsaved: deque[Sample | Recalibration] = deque(maxlen=KEPT_SAMPLES)
+        self.unsaved: deque[Row] = deque(maxlen=KEPT_SAMPLES)
 
     def record(self, core: Core) -> None:
         """Call once a tick. The first tick of each five minutes is kept."""
@@ -72,12 +98,15 @@ class History:
         if not self.samples or self.samples[-1].at_s != at_s:
             self.samples.append(Sample.of(core, at_s))
             self.unsaved.append(self.samples[-1])
+            if at_s % HOUR_S == 0 or len(self.samples) == 1:
+                calendar = core.trading.auctions.calendar
+                self.unsaved.append(Capacity.of(core, calendar.instant_s(calendar.day_of(at_s))))
 
     def recalibrated(self, found: Recalibration) -> None:
         self.recalibrations.append(found)
         self.unsaved.append(found)
 
-    def saved(self, rows: list[Sample | Recalibration]) -> None:
+    def saved(self, rows: Sequence[Row]) -> None:
         while self.unsaved and self.unsaved[0] in rows:
             self.unsaved.popleft()
 

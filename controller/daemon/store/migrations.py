@@ -36,6 +36,43 @@ def _to_format_2(database: sqlite3.Connection) -> None:
         memory["took_control"] = "before_shadow" not in memories
         _add_the_second_end(memory.get("estimator", {}))
         database.execute("REPLACE INTO state VALUES (?, ?, ?)", (name, *_sealed(memory)))
+    # Format 1 had totals and no quarter hours, so a statement can show its time only as one sum.
+    if live := memories.get("before_shadow") or memories.get("memory"):
+        until_s = database.execute("SELECT max(at_s) FROM history").fetchone()[0] or live["first_start_s"]
+        carried = {"start_s": live["first_start_s"], "end_s": until_s, "revenue": live.get("revenue", {})}
+        database.execute("REPLACE INTO state VALUES ('carried', ?, ?)", _sealed(carried))
+    _run(
+        database,
+        """
+        CREATE TABLE deals (
+            key TEXT NOT NULL UNIQUE, batch TEXT NOT NULL, start_s INTEGER NOT NULL, end_s INTEGER NOT NULL,
+            changed_s REAL, shadow INTEGER NOT NULL, filed INTEGER NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL
+        );
+        CREATE INDEX deals_by_end ON deals (end_s);
+        CREATE INDEX deals_by_batch ON deals (batch);
+        CREATE TABLE quarters (
+            start_s INTEGER NOT NULL, shadow INTEGER NOT NULL, json TEXT NOT NULL, crc INTEGER NOT NULL,
+            UNIQUE (start_s, shadow)
+        );
+        CREATE TABLE spans (
+            start_s REAL NOT NULL, kind TEXT NOT NULL, name TEXT NOT NULL, end_s REAL NOT NULL, json TEXT NOT NULL,
+            UNIQUE (start_s, kind, name)
+        );
+        CREATE TABLE capacities (at_s REAL NOT NULL UNIQUE, json TEXT NOT NULL)
+        """,
+    )
+    bids = database.execute("SELECT id, batch, shadow, filed, json, crc FROM bids ORDER BY rowid").fetchall()
+    for key, batch, shadow, filed, text, crc in bids:
+        bid = _unsealed(text, crc) | {"shadow": bool(shadow)}
+        database.execute(
+            "INSERT INTO deals VALUES (?, ?, ?, ?, NULL, ?, ?, ?, ?)",
+            (key, batch, bid["start_s"], bid["end_s"], shadow, 2 if shadow else filed, *_sealed(bid)),
+        )
+    database.execute("DROP TABLE bids")
+    # For queries that have to work on either format.
+    database.execute(
+        "CREATE VIEW bids AS SELECT key AS id, batch, end_s, shadow, json FROM deals WHERE batch != ''"
+    )
 
 
 def _add_the_second_end(estimator: Json) -> None:

@@ -2,18 +2,19 @@
 
 import copy
 import logging
-import sqlite3
 from dataclasses import replace
 
 from controller.config import Config
 from controller.core.memory import Memory
-from controller.daemon.store.database import Changes, Entry, Store, Stored
+from controller.daemon.store.database import STORE_ERRORS, Changes, Entry, Store, Stored
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.store.format import StoreDamaged
+from controller.daemon.store.mirror import Mirror
 from controller.daemon.trader.outbox import Outbox
 from controller.errors import RunError
 from controller.margins.adaptive import AdaptiveState
 from controller.market.calendar import Product
+from controller.market.deals import is_shadow
 
 log = logging.getLogger(__name__)
 
@@ -27,65 +28,84 @@ def open_store(config: Config, folder: StateFolder, now_s: float) -> tuple[Store
         except StoreDamaged as damage:
             log.error("the store is damaged (%s); it is kept as %s", damage, folder.set_store_aside(now_s))
             return _load(config, folder, now_s)
-    except (OSError, sqlite3.Error, StoreDamaged) as error:
+    except STORE_ERRORS as error:
         raise RunError(
             f"cannot open {folder.store}: {error}; check the disk's free space and the folder's permissions"
         ) from None
 
 
 def _load(config: Config, folder: StateFolder, now_s: float) -> tuple[Store, Stored]:
-    store = Store(folder.store, config.store.retention_days)
+    store = Store(folder.store, config.store.retention_days, config.store.statement_days)
     try:
-        stored = store.load()
+        stored, mirror = store.load(now_s), Mirror.read(folder.mirror)
         # Bid files that the store knows nothing of mean that it was lost, or that it is an old backup.
-        unknown = Outbox(folder.outbox).read_back(without=store.live_batches())
-        lost = sorted((entry for entry in unknown if entry.bid.end_s > now_s), key=lambda e: e.bid.start_s)
-        if lost:
+        lost = list(Outbox(folder.outbox).read_back(without=store.live_batches()))
+        if behind := _why_behind(stored, mirror, [entry for entry in lost if entry.bid.end_s > now_s]):
             folder.mark_damaged()
-            log.error("%d bid(s) were missing from the store, and are read back from the outbox", len(lost))
-        if lost or stored.memory is None:
-            store.save(_mended(config, stored, lost, folder.damaged, now_s))
-            stored = store.load()
+            log.error("the store may lack what happened last: %s", behind)
+        if behind or lost or stored.memory is None:
+            store.save(_mended(config, stored, mirror, lost, folder.damaged, now_s))
+            stored = store.load(now_s)
     except BaseException:
         store.close()
         raise
     return store, stored
 
 
-def _mended(config: Config, stored: Stored, lost: list[Entry], damaged: bool, now_s: float) -> Changes:
-    """A memory where there is none, and the lost bids, which may have been awarded."""
+def _why_behind(stored: Stored, mirror: Mirror | None, lost: list[Entry]) -> str | None:
+    memory = stored.memory
+    if lost:
+        return f"{len(lost)} bid(s) were missing from it, and are read back from the outbox"
+    if mirror and mirror.serial > (memory.serial if memory else 0):
+        return "orders or messages from the trader have been taken since it was written"
+    if stored.is_backup or (memory and memory.mirrored and mirror is None):
+        return "it is a restored backup"
+    return None
+
+
+def _mended(
+    config: Config, stored: Stored, mirror: Mirror | None, lost: list[Entry], damaged: bool, now_s: float
+) -> Changes:
+    """A memory where there is none, the operator's last orders, and the lost bids, which may have been awarded."""
     # What was learned about the BMS went with a damaged store, so the margin starts again from its widest.
     margin = config.margin.cap if damaged else config.margin.initial
     memory = stored.memory or Memory(first_start_s=now_s, adaptive=AdaptiveState(margin))
+    if mirror and mirror.serial >= memory.serial:
+        mirror.put_into(memory)
+    if damaged:
+        memory.restored_s, memory.mirrored = now_s, False
+    lost.sort(key=lambda entry: entry.bid.start_s)
     auctions = list(dict.fromkeys(entry.batch for entry in lost if entry.bid.product is not Product.INTRADAY))
     memory.auctions_done += auctions
     if stored.before_shadow:
         stored.before_shadow.auctions_done += auctions
-    if config.market.awards == "accept":
-        lost = [replace(entry, bid=replace(entry.bid, awarded_mw=entry.bid.power_mw)) for entry in lost]
     return Changes(now_s=now_s, memory=memory, before_shadow=stored.before_shadow, placed=lost)
 
 
-def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> list[str]:
-    """Enter or leave shadow mode. Returns the ids of the bids that this drops.
+def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> None:
+    """Enter or leave shadow mode.
 
-    Nobody traded on a shadow run, so going live keeps only what it learned and what the operator said.
+    Nobody traded on a shadow run, so going live keeps only what it learned and what the operator said. If truesoc
+    was live before, the time in between is booked as downtime.
     """
     assert stored.memory
     before = stored.before_shadow
     if shadow:
         stored.before_shadow = before or copy.deepcopy(stored.memory)
     if shadow or before is None:
-        return []
-    dropped = [entry.bid.id for entry in stored.entries if entry.shadow]
-    stored.entries = [entry for entry in stored.entries if not entry.shadow]
+        return
+    shadow_bids = sum(map(is_shadow, stored.deals))
+    stored.deals = [deal for deal in stored.deals if not is_shadow(deal)]
     stored.memory = replace(
         stored.memory,
         first_start_s=now_s,
         auctions_done=before.auctions_done,
+        cuts=before.cuts,
         revenue=before.revenue,
+        booked_s=before.booked_s,
+        meter=before.meter,
         compliance=before.compliance,
+        took_control=False,
     )
     stored.plan = stored.before_shadow = None
-    log.info("shadow mode has ended; its %d bid(s) and its revenue are dropped", len(dropped))
-    return dropped
+    log.info("shadow mode has ended; its %d bid(s) and its revenue are dropped", shadow_bids)

@@ -2,26 +2,28 @@
 
 - A bid is published after the transaction that holds it and its auction's `done` mark.
 - A bid that could not be stored is taken back, and bidding is held until the store works again.
-- An award is acknowledged, and acted on, after the transaction that holds it.
+- A message from the trader is acknowledged, and acted on, after the transaction that holds it and its rebooking.
 - One transaction runs at a time, and each takes the core as it is at that moment.
 """
 
 import asyncio
+import copy
 import logging
-import sqlite3
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from controller.core.core import Core
 from controller.daemon.background import Disk, Job
-from controller.daemon.store.database import Changes, Entry, Store, Stored
+from controller.daemon.store.database import STORE_ERRORS, Changes, Entry, Store, Stored
 from controller.daemon.store.folder import StateFolder
-from controller.daemon.store.history import History, Sample
-from controller.daemon.trader.awards import parse_awards
+from controller.daemon.store.history import Capacity, History, Sample
+from controller.daemon.store.journal import Journal, Span
+from controller.daemon.store.mirror import Mirror
 from controller.daemon.trader.outbox import Outbox, batch_of
 from controller.margins.estimator import Recalibration
-from controller.market.deals import Bid
-from controller.market.review import Award, Refused, review
-from controller.times import HOUR_S
+from controller.market.deals import Bid, Deal, quarters_of
+from controller.market.review import Change
+from controller.market.settlement import Quarter
 from drivers.errors import reason
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,8 @@ log = logging.getLogger(__name__)
 SAVE_S = 60
 RETRY_S = 10
 DAMAGED = (
-    "the store was damaged or lacked bids; check the bids with the trader, then run `truesoc acknowledge`"
+    "the store was damaged or is a restored backup; check bids, awards and positions with the trader, "
+    "check the declared outages, and then run `truesoc acknowledge`"
 )
 
 
@@ -37,46 +40,50 @@ class NotStored(Exception):
     """The store failed, so nothing was changed. Trying again later may work."""
 
 
+@dataclass
+class _Undo:
+    """A write that failed late may have reached the disk after all. The next one puts this back."""
+
+    dropped: list[str] = field(default_factory=list)
+    deals: list[Deal] = field(default_factory=list)
+    quarters: list[Quarter] = field(default_factory=list)
+
+
 class StoreWriter:
-    def __init__(
-        self, core: Core, folder: StateFolder, disk: Disk, store: Store, stored: Stored, dropped: list[str]
-    ) -> None:
+    def __init__(self, core: Core, folder: StateFolder, disk: Disk, store: Store, stored: Stored) -> None:
         self.store = store
         self.history = History(stored.samples, stored.recalibrations)
+        self.journal = Journal()
         self.saving = Job(self.save)
+        self.turn = asyncio.Lock()
         self.damaged = folder.damaged
         self.store_error: str | None = None
         self.outbox_error: str | None = None
-        self.store_failures = self.awards_refused = 0
-        self.shadow_ids = {entry.bid.id for entry in stored.entries if entry.shadow}
+        self.store_failures = 0
+        self.unstored: dict[str, Entry] = {}
 
         self._core, self._folder, self._disk = core, folder, disk
         self._outbox = Outbox(folder.outbox)
-        self._turn = asyncio.Lock()
         self._before_shadow, self._stored_plan = stored.before_shadow, stored.plan
         self._tried_s: float | None = None
-        self._dropped = dropped
-        self._unstored: dict[str, Entry] = {}
+        self._undo = _Undo()
         self._unfiled: dict[str, list[Bid]] = {}
         self._expired: list[str] = []
-        self._refused: tuple[float, str] | None = None
-        self._queue_files(stored.entries)
+        self._mirror: Mirror | None = None
+        self._written_mirror: Mirror | None = None
+        self._queue_files(stored.unfiled)
         self._hold_bidding()
+        if (booked_s := core.memory.booked_s) is not None and booked_s < core.now_s:
+            self.journal.add(Span("down", "down", booked_s, core.now_s, seconds=core.now_s - booked_s))
 
     @property
     def published(self) -> list[Bid]:
-        return [bid for key, bid in self._core.trading.ledger.bids.items() if key not in self._unstored]
-
-    @property
-    def refusal(self) -> str | None:
-        """Why awards were refused, for an hour or until some are taken."""
-        recent = self._refused and abs(self._core.now_s - self._refused[0]) < HOUR_S
-        return self._refused[1] if self._refused and recent else None
+        return [bid for key, bid in self._core.trading.ledger.bids.items() if key not in self.unstored]
 
     def place(self, bids: Sequence[Bid]) -> None:
         """Take what the core has just bid. Call it before anything else can run."""
-        calendar, shadow = self._core.trading.auctions.calendar, self._core.config.control.shadow
-        self._unstored |= {bid.id: Entry(bid, batch_of(bid, calendar), shadow) for bid in bids}
+        calendar = self._core.trading.auctions.calendar
+        self.unstored |= {bid.id: Entry(bid, batch_of(bid, calendar)) for bid in bids}
         if bids:
             self.saving.start()
 
@@ -88,24 +95,40 @@ class StoreWriter:
 
     async def save(self) -> bool:
         """Store the core's state, and publish the new bids. Returns whether the store took it."""
-        async with self._turn:
+        async with self.turn:
             stored = await self._commit()
             await self._write_files()
+            if stored and self._written_mirror and not self._core.memory.mirrored:
+                self._core.memory.mirrored = True
+                stored = await self._commit()
         return stored
 
-    async def award(self, raw: bytes, sender: str) -> list[Bid]:
-        """Take a message from the trader, whole or not at all. Returns the bids that it changed, durably.
-
-        Raises Refused or NotStored.
-        """
+    async def find(self, keys: Sequence[str]) -> Mapping[str, Deal]:
+        """Deals that the ledger has forgotten. Call with `turn` held. Raises NotStored."""
+        if self.store_error and not await self._commit():
+            raise NotStored(self.store_error)
         try:
-            # A caller that goes away must not leave the store ahead of the core.
-            return await asyncio.shield(self._award(parse_awards(raw)))
-        except Refused as error:
-            log.warning("awards from %s are refused: %s", sender, error)
-            self.awards_refused += 1
-            self._refused = self._core.now_s, f"{sender}: {error}"
-            raise
+            return await self._disk.call(self.store.find, keys) if keys else {}
+        except STORE_ERRORS as error:
+            raise NotStored(f"cannot read {self._folder.store}: {reason(error)}") from None
+
+    async def take(self, changes: Sequence[Change]) -> list[Quarter]:
+        """Store what a message changes, and then act on it. Call with `turn` held. Raises NotStored.
+
+        Returns the quarter hours of these deals that the store has.
+        """
+        deals = [deal for change in changes for deal in (change.before, change.after) if deal]
+        begun_s = {start_s for deal in deals for start_s in quarters_of(deal) if start_s <= self._core.now_s}
+        try:
+            quarters = await self._disk.call(self.store.quarters, begun_s) if begun_s else []
+        except STORE_ERRORS as error:
+            raise NotStored(f"cannot read {self._folder.store}: {reason(error)}") from None
+        self._core.memory.serial += 1
+        if not await self._commit(changes, quarters):
+            raise NotStored(self.store_error)
+        self._core.take(changes, quarters)
+        self.saving.start()
+        return quarters
 
     async def acknowledge_damage(self) -> None:
         """Raises OSError."""
@@ -118,74 +141,81 @@ class StoreWriter:
         if not await self.save():
             log.error("the last state is lost: %s", self.store_error)
 
-    async def _award(self, awards: Sequence[Award]) -> list[Bid]:
-        async with self._turn:
-            if unseen := [award.bid_id for award in awards if award.bid_id in self._unstored]:
-                raise Refused(f"{unseen[0]!r} is not a bid of ours")
-            changes = review(awards, self._core.trading.ledger.get, self._core.now_s)
-            if not (awarded := [change.after for change in changes if isinstance(change.after, Bid)]):
-                return []
-            if not await self._commit(awarded):
-                raise NotStored(self.store_error)
-            self._core.take(changes)
-            self._refused = None
-        short = sum(bid.status != "awarded" for bid in awarded)
-        log.info("awards for %s and on: %d taken, %d of them not in full", awarded[0].id, len(awarded), short)
-        self.saving.start()
-        return awarded
-
-    async def _commit(self, awarded: Sequence[Bid] = ()) -> bool:
-        core, placed, rows = self._core, list(self._unstored.values()), list(self.history.unsaved)
-        changes = Changes(
+    async def _commit(self, changes: Sequence[Change] = (), stored: Sequence[Quarter] = ()) -> bool:
+        core, trading, undo = self._core, self._core.trading, self._undo
+        placed, decided, rows = (
+            list(self.unstored.values()),
+            list(trading.decided),
+            list(self.history.unsaved),
+        )
+        memory, before_shadow = core.remember(), copy.deepcopy(self._before_shadow)
+        mark, quarters = trading.accounts.unsaved()
+        rebooked = [(old.copy(), new.copy()) for old, new in trading.accounts.rebooked(changes, stored)]
+        for before, after in rebooked:
+            memory.revenue.add(after.revenue, less=before.revenue)
+            if before_shadow and not after.shadow:
+                before_shadow.revenue.add(after.revenue, less=before.revenue)
+        transaction = Changes(
             now_s=core.now_s,
-            memory=core.remember(),
-            before_shadow=self._before_shadow,
+            memory=memory,
+            before_shadow=before_shadow,
             plan=None if core.planning.plan is self._stored_plan else core.planning.plan,
-            dropped=tuple(self._dropped),
+            dropped=tuple(undo.dropped),
             placed=placed,
-            awarded=awarded,
+            amended=[*undo.deals, *decided, *(change.after for change in changes)],
+            quarters=[*undo.quarters, *quarters, *(after for _, after in rebooked)],
             samples=[row for row in rows if isinstance(row, Sample)],
             recalibrations=[row for row in rows if isinstance(row, Recalibration)],
+            capacities=[row for row in rows if isinstance(row, Capacity)],
+            spans=self.journal.unsaved(),
         )
         try:
-            self._expired += await self._disk.call(self.store.save, changes)
-        except (OSError, sqlite3.Error) as error:
+            self._expired += await self._disk.call(self.store.save, transaction)
+        except STORE_ERRORS as error:
             self.store_failures += 1
             self.store_error = f"cannot write {self._folder.store}: {reason(error)}"
+            undo.dropped += [change.after.key for change in changes if change.before is None]
+            undo.deals += [change.before for change in changes if change.before]
+            undo.quarters += [before for before, _ in rebooked]
             self._take_back()
         else:
-            self.store_error, self._dropped, self._stored_plan = None, [], changes.plan or self._stored_plan
+            self.store_error, self._undo, self._mirror = None, _Undo(), Mirror.of(memory)
+            self._before_shadow, self._stored_plan = before_shadow, transaction.plan or self._stored_plan
+            trading.accounts.saved(mark)
+            for _ in decided:
+                trading.decided.popleft()
             self.history.saved(rows)
+            self.journal.saved(transaction.spans)
             self._publish(placed)
         self._hold_bidding()
         return self.store_error is None
 
     def _take_back(self) -> None:
-        if self._unstored:
-            log.error("%d bid(s) could not be stored, and are taken back unseen", len(self._unstored))
-            self._core.trading.auctions.withdraw(entry.bid for entry in self._unstored.values())
+        if self.unstored:
+            log.error("%d bid(s) could not be stored, and are taken back unseen", len(self.unstored))
+            self._core.trading.auctions.withdraw(entry.bid for entry in self.unstored.values())
             self._core.planning.request("store")
-            # A write that failed late may have reached the disk after all.
-            self._dropped += self._unstored
-            self._unstored = {}
+            self._undo.dropped += self.unstored
+            self.unstored = {}
 
     def _publish(self, entries: Sequence[Entry]) -> None:
         for entry in entries:
-            del self._unstored[entry.bid.id]
-        self.shadow_ids |= {entry.bid.id for entry in entries if entry.shadow}
-        self.shadow_ids &= self._core.trading.ledger.bids.keys()
+            del self.unstored[entry.bid.id]
         self._queue_files(entries)
         for batch in dict.fromkeys(entry.batch for entry in entries):
             count = sum(entry.batch == batch for entry in entries)
-            log.info("%s: %d %s(s) published", batch, count, "shadow bid" if entries[0].shadow else "bid")
+            log.info("%s: %d %s(s) published", batch, count, "shadow bid" if entries[0].bid.shadow else "bid")
 
     def _queue_files(self, entries: Sequence[Entry]) -> None:
         for entry in entries:
-            if not (entry.filed or entry.shadow):
+            if not entry.bid.shadow:
                 self._unfiled.setdefault(entry.batch, []).append(entry.bid)
 
     async def _write_files(self) -> None:
         try:
+            if (mirror := self._mirror) and mirror != self._written_mirror:
+                await self._disk.call(mirror.write, self._folder.mirror)
+                self._written_mirror = mirror
             for batch, bids in list(self._unfiled.items()):
                 await self._disk.call(
                     self._outbox.write, batch, bids, self._core.trading.prices.prices.synthetic
@@ -194,8 +224,8 @@ class StoreWriter:
                 del self._unfiled[batch]
             if self._expired:
                 await self._disk.call(self._outbox.remove, self._expired)
-        except (OSError, sqlite3.Error) as error:
-            self.outbox_error = f"cannot write the bid files in {self._folder.outbox}: {reason(error)}"
+        except STORE_ERRORS as error:
+            self.outbox_error = f"cannot write the files in {self._folder.path}: {reason(error)}"
         else:
             self.outbox_error, self._expired = None, []
 

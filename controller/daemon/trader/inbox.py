@@ -1,4 +1,4 @@
-"""Awards that arrive as files. Each ends up in `taken`, or in `refused` beside the reason."""
+"""Messages that arrive as files. Each ends up in `taken`, beside any warnings, or in `refused`, beside the reason."""
 
 import contextlib
 import os
@@ -7,8 +7,9 @@ from itertools import count
 from pathlib import Path
 
 from controller.daemon.background import Disk, Job
-from controller.daemon.store.writer import NotStored, StoreWriter
-from controller.daemon.trader.awards import MAX_BYTES
+from controller.daemon.store.writer import NotStored
+from controller.daemon.trader.intake import Intake
+from controller.daemon.trader.messages import LIMITS
 from controller.market.review import Refused
 from controller.times import DAY_S
 from drivers.errors import reason
@@ -18,10 +19,10 @@ Version = tuple[int, int, int]
 
 
 class Inbox:
-    def __init__(self, folder: Path, disk: Disk, writer: StoreWriter, retention_days: int) -> None:
+    def __init__(self, folder: Path, disk: Disk, intake: Intake, retention_days: int) -> None:
         self.job = Job(self._poll)
         self.error: str | None = None
-        self._folder, self._disk, self._writer = folder, disk, writer
+        self._folder, self._disk, self._intake = folder, disk, intake
         self._retention_s = retention_days * DAY_S
         self._polled_s: float | None = None
         self._seen: dict[str, Version] = {}
@@ -53,33 +54,33 @@ class Inbox:
         if (raw := await self._disk.call(_read, file, version)) is None:
             return
         try:
-            await self._writer.award(raw, repr(file.name))
+            receipt = await self._intake.take(raw, repr(file.name))
         except Refused as error:
-            await self._disk.call(self._put_away, file, version, str(error))
+            await self._disk.call(self._put_away, file, version, "refused", str(error))
         else:
-            await self._disk.call(self._put_away, file, version, None)
+            await self._disk.call(self._put_away, file, version, "taken", "\n".join(receipt.warnings))
 
     def _list(self) -> dict[str, Version]:
         self._folder.mkdir(exist_ok=True)
         found = {}
         for file in sorted(self._folder.iterdir()):
-            if file.suffix.lower() in (".json", ".csv") and not file.name.startswith("."):
+            if file.suffix.lower() in (".json", ".csv", ".xlsx") and not file.name.startswith((".", "~$")):
                 with contextlib.suppress(FileNotFoundError):
                     if stat.S_ISREG((status := file.lstat()).st_mode):
                         found[file.name] = _version(status)
         return found
 
-    def _put_away(self, file: Path, version: Version, refusal: str | None) -> None:
+    def _put_away(self, file: Path, version: Version, verdict: str, why: str) -> None:
         if _version(file.lstat()) != version:
             return  # The trader has put the next file under the same name.
-        folder = self._folder / ("refused" if refusal else "taken")
+        folder = self._folder / verdict
         folder.mkdir(exist_ok=True)
         names = (folder / f"{file.stem[:50]}{f'-{n}' if n > 1 else ''}{file.suffix}" for n in count(1))
         target = next(name for name in names if not name.exists())
         file.rename(target)
-        if refusal:
+        if why:
             with target.with_name(f"{target.name}.txt").open("x", errors="backslashreplace") as note:
-                note.write(f"{refusal}\n")
+                note.write(f"{why}\n")
         # The move has set ctime, so the newest file tells the time on the folder's own clock.
         oldest_s = target.lstat().st_ctime - self._retention_s
         for old in folder.iterdir():
@@ -94,5 +95,5 @@ def _version(status: os.stat_result) -> Version:
 def _read(file: Path, version: Version) -> bytes | None:
     """None if the file has changed after all."""
     with open(os.open(file, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as stream:  # noqa: PTH123
-        raw = stream.read(MAX_BYTES + 1)
+        raw = stream.read(LIMITS.size_bytes + 1)
         return raw if _version(os.fstat(stream.fileno())) == version else None

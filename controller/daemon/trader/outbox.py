@@ -4,17 +4,16 @@ import csv
 import io
 import json
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from controller.atomic import write_atomically
+from controller.atomic import sync_folder, write_atomically
 from controller.daemon.store.database import Entry
-from controller.daemon.store.folder import sync_folder
+from controller.daemon.trader.rows import offer
 from controller.market.calendar import Calendar, Product
-from controller.market.ledger import Bid
-from controller.times import iso
+from controller.market.deals import Bid
 
 log = logging.getLogger(__name__)
 
@@ -27,21 +26,12 @@ def batch_of(bid: Bid, calendar: Calendar) -> str:
     return calendar.auction(bid.product, calendar.day_of(bid.start_s)).id
 
 
-def offer(bid: Bid) -> dict[str, Any]:
-    """The part of a bid that never changes."""
-    is_fcr = bid.product is Product.FCR
-    return {
-        "id": bid.id,
-        "market": bid.product.value,
-        "start": iso(bid.start_s),
-        "end": iso(bid.end_s),
-        "side": "sell" if bid.power_mw > 0 else "buy",
-        "size_mw": abs(bid.power_mw),
-        "limit_price": bid.limit_price,
-        "price_unit": "EUR/MW" if is_fcr else "EUR/MWh",
-        "gate": iso(bid.gate_s),
-        "results": iso(bid.results_s),
-    }
+def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    table = io.StringIO()
+    writer = csv.DictWriter(table, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return table.getvalue()
 
 
 class Outbox:
@@ -53,16 +43,28 @@ class Outbox:
     def write(self, batch: str, bids: Sequence[Bid], synthetic_prices: bool) -> None:
         """A file that is there already is left alone, so that a trader who watches sees it arrive once."""
         offers = [offer(bid) | {"synthetic_prices": synthetic_prices} for bid in bids]
-        table = io.StringIO()
-        writer = csv.DictWriter(table, list(offers[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(row | {"synthetic_prices": json.dumps(synthetic_prices)} for row in offers)
-        texts = json.dumps({"format": FORMAT, "bids": offers}, indent=1) + "\n", table.getvalue()
+        table = as_csv(
+            list(offers[0]), (row | {"synthetic_prices": json.dumps(synthetic_prices)} for row in offers)
+        )
+        texts = json.dumps({"format": FORMAT, "bids": offers}, indent=1) + "\n", table
         self._folder.mkdir(exist_ok=True)
         for file, text in zip(self._files(batch), texts, strict=True):
             if not file.exists():
                 write_atomically(file, text)
         sync_folder(self._folder)
+
+    def replace(self, folder: str, name: str, texts: Mapping[str, str], *, create: bool) -> None:
+        """Bring files that do change up to date. `texts` has one for each ending."""
+        for ending, text in texts.items():
+            file = self._folder / folder / f"{name}.{ending}"
+            if file.read_bytes() != text.encode() if file.exists() else create:
+                file.parent.mkdir(exist_ok=True)
+                write_atomically(file, text)
+
+    def remove_before(self, folder: str, name: str) -> None:
+        for file in (self._folder / folder).glob("[0-9]*"):
+            if file.name < name:
+                file.unlink()
 
     def remove(self, batches: Sequence[str]) -> None:
         for batch in batches:
@@ -71,7 +73,7 @@ class Outbox:
 
     def remove_drafts(self) -> None:
         """A kill may have left some."""
-        for draft in self._folder.glob(".*.tmp"):
+        for draft in self._folder.rglob(".*.tmp"):
             draft.unlink()
 
     def read_back(self, without: Collection[str]) -> Iterator[Entry]:

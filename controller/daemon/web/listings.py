@@ -1,13 +1,13 @@
-"""The answers of /api/plan, /api/bids and /api/history. A series comes as columns beside `time`."""
+"""The answers of /api/plan, /api/bids, /api/positions and /api/history. A series comes as columns beside `time`."""
 
 from dataclasses import fields
 
 from controller.daemon.store.history import SAMPLE_S, Sample
 from controller.daemon.tick import Daemon
-from controller.daemon.trader.outbox import offer
+from controller.daemon.trader.bulletins import both_days, energy_bids
+from controller.daemon.trader.rows import deal_row
 from controller.daemon.web.topics.battery import recalibration
 from controller.daemon.web.topics.metric import Json
-from controller.market.ledger import Bid
 from controller.planning.listing import plan_as_json
 from controller.times import HOUR_S, iso
 
@@ -18,9 +18,9 @@ DIGITS = 6
 def plan(daemon: Daemon) -> Json:
     core, made_s = daemon.core, daemon.planning.made_s
     if (planned := core.planning.plan) is None or made_s is None:
-        return _heading(daemon) | {"plan": None}
+        return heading(daemon) | {"plan": None}
     state = {"made": iso(made_s), "valid": core.valid_plan is not None}
-    return _heading(daemon) | {"plan": state | plan_as_json(core.site, planned)}
+    return heading(daemon) | {"plan": state | plan_as_json(core.site, planned)}
 
 
 def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
@@ -29,19 +29,19 @@ def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
     overdue = {bid.id for bid in core.trading.auctions.overdue(core.now_s)}
     since_s = core.now_s - hours * HOUR_S
     current = [bid for bid in daemon.writer.published if bid.end_s > since_s or bid.id in overdue]
-    rows = [bid_row(daemon, bid) for bid in sorted(current, key=lambda bid: (bid.start_s, bid.product))]
-    return _heading(daemon) | {"bids": [row for row in rows if status in (None, row["status"])]}
-
-
-def bid_row(daemon: Daemon, bid: Bid) -> Json:
-    shadow = bid.id in daemon.writer.shadow_ids
-    return offer(bid) | {
-        # A trader who sends on whatever is pending must never get a shadow bid.
-        "status": "shadow" if shadow else bid.status,
-        "shadow": shadow,
-        "awarded_mw": None if bid.awarded_mw is None else abs(bid.awarded_mw),
-        "price": bid.price,
+    rows = [deal_row(bid) for bid in sorted(current, key=lambda bid: (bid.start_s, bid.product))]
+    obliged = [row for day in both_days(core) for row in energy_bids(core, day) if row["end"] > iso(since_s)]
+    return heading(daemon) | {
+        "bids": [row for row in rows if status in (None, row["status"])],
+        "energy_bids": obliged,
     }
+
+
+def positions(daemon: Daemon, hours: float) -> Json:
+    since_s = daemon.core.now_s - hours * HOUR_S
+    current = [deal for deal in daemon.core.trading.ledger.positions.values() if deal.end_s > since_s]
+    current.sort(key=lambda position: (position.start_s, position.id))
+    return heading(daemon) | {"positions": [deal_row(position) for position in current]}
 
 
 def history(daemon: Daemon, hours: float) -> Json:
@@ -52,14 +52,14 @@ def history(daemon: Daemon, hours: float) -> Json:
     for name in (item.name for item in fields(Sample) if item.name != "at_s"):
         values = (getattr(sample, name) for sample in samples)
         columns[name] = [None if value is None else round(value, DIGITS) for value in values]
-    return _heading(daemon) | {
+    return heading(daemon) | {
         "step_seconds": SAMPLE_S,
         "samples": columns,
         "recalibrations": [recalibration(found) for found in past.recalibrations if found.at_s >= since_s],
     }
 
 
-def _heading(daemon: Daemon) -> Json:
+def heading(daemon: Daemon) -> Json:
     return {
         "time": iso(daemon.core.now_s),
         "shadow": daemon.config.control.shadow,

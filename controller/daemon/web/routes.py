@@ -1,4 +1,4 @@
-"""The HTTP server. Everything is read-only, except the awards, which need the token."""
+"""The HTTP server. Everything is read-only, except awards and positions, which need the token."""
 
 import asyncio
 import hmac
@@ -14,7 +14,8 @@ from controller.config.service import HttpConfig
 from controller.daemon.store.history import KEPT_HOURS
 from controller.daemon.store.writer import NotStored
 from controller.daemon.tick import Daemon
-from controller.daemon.trader.awards import LIMITS, MAX_BYTES
+from controller.daemon.trader.messages import AWARDS, LIMITS, POSITIONS
+from controller.daemon.trader.rows import deal_row
 from controller.daemon.web import listings
 from controller.daemon.web.metrics import Metrics
 from controller.daemon.web.page import page_routes
@@ -22,6 +23,7 @@ from controller.daemon.web.status import status
 from controller.daemon.web.topics.metric import Json
 from controller.errors import InputError, RunError
 from controller.market.review import Refused
+from controller.tables.records import Layout
 from drivers.credentials import credential
 from drivers.errors import reason
 
@@ -99,20 +101,37 @@ def build_app(daemon: Daemon, token: str | None) -> web.Application:
             raise web.HTTPBadRequest(text=f"status must be one of {', '.join(listings.STATUSES)}")
         return _json(listings.bids(daemon, _hours(request, default=0), wanted))
 
+    @routes.get("/api/positions")
+    async def _positions(request: web.Request) -> web.Response:
+        return _json(listings.positions(daemon, _hours(request, default=0)))
+
+    @routes.get("/api/headroom")
+    async def _headroom(_: web.Request) -> web.Response:
+        return _json(listings.heading(daemon) | await daemon.bulletins.headroom())
+
     @routes.post("/api/awards")
     async def _awards(request: web.Request) -> web.Response:
+        return await take(request, AWARDS)
+
+    @routes.post("/api/positions")
+    async def _new_positions(request: web.Request) -> web.Response:
+        return await take(request, POSITIONS)
+
+    async def take(request: web.Request, layout: Layout) -> web.Response:
         _authorise(request, token)
         try:
-            changed = await daemon.writer.award(await _body(request), "HTTP")
+            layouts = layout, POSITIONS if layout is AWARDS else AWARDS
+            receipt = await daemon.intake.take(await _body(request), "HTTP", layouts)
         except Refused as error:
             raise web.HTTPUnprocessableEntity(text=str(error)) from None
         except NotStored as error:
             raise web.HTTPServiceUnavailable(
                 text=f"{error}; send it again", headers={"Retry-After": "10"}
             ) from None
-        return _json({"changed": [listings.bid_row(daemon, bid) for bid in changed]})
+        warnings = {"warnings": receipt.warnings} if receipt.warnings or layout is POSITIONS else {}
+        return _json({"changed": [deal_row(deal) for deal in receipt.changed]} | warnings)
 
-    app = web.Application(client_max_size=MAX_BYTES, middlewares=[_uniform_answers])
+    app = web.Application(client_max_size=LIMITS.size_bytes, middlewares=[_uniform_answers])
     app.add_routes([*routes, *page_routes()])
     return app
 
@@ -145,7 +164,7 @@ def _hours(request: web.Request, default: int) -> int:
 
 def _authorise(request: web.Request, token: str | None) -> None:
     if token is None:
-        raise web.HTTPForbidden(text="awards by HTTP are off; set http.token_file, or use the inbox folder")
+        raise web.HTTPForbidden(text="messages by HTTP are off; set http.token_file, or use the inbox folder")
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not hmac.compare_digest(ascii(given.strip()), ascii(token)):
         raise web.HTTPUnauthorized(
@@ -159,7 +178,7 @@ async def _body(request: web.Request) -> bytes:
             return await request.read()
     except web.HTTPRequestEntityTooLarge:
         text = f"the body is over the limit of {LIMITS.size_mib} MiB"
-        raise web.HTTPRequestEntityTooLarge(MAX_BYTES, MAX_BYTES, text=text) from None
+        raise web.HTTPRequestEntityTooLarge(LIMITS.size_bytes, LIMITS.size_bytes, text=text) from None
     except TimeoutError:
         raise web.HTTPRequestTimeout(text=f"the body did not arrive within {BODY_S} s") from None
     except (OSError, web.RequestPayloadError):

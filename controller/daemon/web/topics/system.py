@@ -35,6 +35,8 @@ def status(daemon: Daemon) -> Json:
             for name, raised in daemon.alarms.items()
         ],
         "paused": core.memory.paused,
+        "standing_by": core.orders.standing_by,
+        "resume": None if core.memory.resume_s is None else iso(core.memory.resume_s),
         "outages": outages(core),
         "plan": {
             "made": None if made_s is None else iso(made_s),
