@@ -3,6 +3,7 @@
 Whoever may open that socket is the operator. The trader's token gives no such right.
 """
 
+import contextlib
 import socket
 from typing import Literal
 
@@ -52,3 +53,9 @@ def send(folder: StateFolder, order: Order) -> Answer:
         raise RunError(
             f"the daemon did not answer ({cause}); `truesoc status` shows what is in force"
         ) from None
+
+
+def ask_to_save(folder: StateFolder) -> None:
+    """Have a running daemon store its last minute. Without one, or without an answer, the store is as it is."""
+    with contextlib.suppress(RunError):
+        send(folder, Order(action="save"))

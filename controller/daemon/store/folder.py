@@ -21,7 +21,7 @@ class StateFolder:
         self.inbox = path / "inbox"
         self.record = path / "record"
         self.control = path / "control.sock"
-        self._damage_mark = path / "store-damaged"
+        self.damage_mark = path / "store-damaged"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -59,14 +59,14 @@ class StateFolder:
 
     @property
     def damaged(self) -> bool:
-        return self._damage_mark.exists()
+        return self.damage_mark.exists()
 
     def mark_damaged(self) -> None:
-        self._damage_mark.touch()
+        self.damage_mark.touch()
         sync_folder(self.path)
 
     def clear_damage(self) -> None:
-        self._damage_mark.unlink(missing_ok=True)
+        self.damage_mark.unlink(missing_ok=True)
         sync_folder(self.path)
 
     def set_store_aside(self, now_s: float, why: str = "damaged") -> Path:
