@@ -108,14 +108,17 @@ class ProfileDriver:
                 raise
             await sequences.run(self._due(control.command, encoder), samples, deadline)
             self._count += 1
+            renewals = [step for step in control.renew if self.links.of(step.point).is_open]
             try:
                 await sequences.hold("reserve", self._actions(control.reserve, encoder), samples, deadline)
                 if self._model711:
                     await self._model711.apply(encoder, deadline)
-            finally:
-                # A reserve that is refused is no reason to starve a watchdog.
-                renewals = [step for step in control.renew if self.links.of(step.point).is_open]
+            except DeviceError:
+                # A reserve that is refused must run out, but it is no reason to starve the setpoint's watchdog.
+                renewals = [s for s in renewals if s.when != "droop" and self.links.of(s.point).is_open]
                 await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
+                raise
+            await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
             if encoder.values["droop_on"] and not self.capabilities.device_droop:
                 raise DeviceError(f"the reserve is not held: {self.capabilities.fcr_problem('device')}")
 
@@ -182,16 +185,13 @@ class ProfileDriver:
             action = encoder.action(step)
             age_s, pace_s = self._sequences.age_s(action), step.every_seconds or 0.0
             timer_s = encoder.values[str(step.value)] if step.value in TIMER_SOURCES else 0.0
-            if step.countdown:
-                left_s = encoder.shown(step.countdown)
-                # A countdown that rests at zero has run out, or was never started.
-                is_due = (
-                    left_s <= timer_s - renewal_pace_s(timer_s)
-                    if left_s
-                    else left_s == 0 and age_s >= timer_s
-                )
-            else:
+            if not step.countdown:
                 is_due = age_s >= (pace_s or renewing * renewal_pace_s(timer_s))
+            elif left_s := encoder.shown(step.countdown):
+                is_due = left_s <= timer_s - renewal_pace_s(timer_s)
+            else:
+                # A countdown that rests at zero has run out, or was never started.
+                is_due = left_s == 0 and age_s >= timer_s
             if is_due:
                 due.append(action)
         return due

@@ -12,7 +12,7 @@ from drivers.profiles.decoding import Decoder, Value, is_implemented
 from drivers.profiles.encoding import USE_CONTROLLER
 from drivers.profiles.schema import QUANTITIES, Profile
 
-_EXTRAS = ("cell_max_v", "cell_min_v", "soh")
+_EXTRAS = ("cell_max_v", "cell_min_v", "soh", "rated_mw")
 """The controller works without these."""
 
 

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from controller.config import Config
-from controller.config.load import with_overrides
 from controller.daemon.histogram import Histogram
 from controller.errors import InputError
 from drivers.contract import Command, DeviceError, Reading
@@ -51,7 +50,8 @@ def open_device(config: Config) -> tuple[ProfileDriver, Config]:
     except SetupError as error:
         raise InputError(str(error)) from None
     if config.control.fcr is None:
-        config = with_overrides(config, {"control.fcr": driver.capabilities.fcr_mode})
+        control = config.control.model_copy(update={"fcr": driver.capabilities.fcr_mode})
+        config = config.model_copy(update={"control": control})
     return driver, config
 
 

@@ -30,6 +30,7 @@ FCR_SET: dict[str, float | str] = {
     "lowest_power": -1,  # At 0, a battery would never charge on over-frequency.
 }
 _DEADBANDS = ("deadband_over", "deadband_under")
+_OPTIONAL = ("response_time", "lowest_power")
 _SWITCHES = ("droop_enable", "droop_revert_time", "droop_revert_set")
 POINTS = (
     *_SWITCHES,
@@ -59,6 +60,10 @@ class _State:
     spare: Raws
     switches: Raws
 
+    def runs(self, wanted: Raws) -> bool:
+        shown = {name: raw for name, raw in wanted.items() if name in _OPTIONAL} | self.active
+        return wanted.items() <= shown.items()
+
 
 @dataclass(frozen=True, slots=True)
 class _Request:
@@ -81,7 +86,9 @@ class Model711:
             raise DeviceError(
                 f"the device lacks model 711, or a set there that can be written; {USE_CONTROLLER}"
             )
-        return {name: encoder.raw(f"spare_{name}", FCR_SET[name]) for name in _state(encoder).active}
+        spare = _state(encoder).spare
+        names = (name for name in FCR_SET if name in spare or name not in _OPTIONAL)
+        return {name: encoder.raw(f"spare_{name}", FCR_SET[name]) for name in names}
 
     async def apply(self, encoder: Encoder, deadline: float) -> None:
         if not encoder.values["droop_on"] and not all(encoder.has(name) for name in POINTS):
@@ -105,7 +112,7 @@ class Model711:
         timer = Action("write", "droop_revert_time", encoder.raw("droop_revert_time", "droop_revert_seconds"))
         reversion = {"droop_revert_time": timer.raw, "droop_revert_set": SPARE}
         reversion = {name: raw for name, raw in reversion.items() if name in found.switches}
-        if _state(encoder).active != wanted:
+        if not _state(encoder).runs(wanted):
             encoder = await self._adopt(wanted, reversion, encoder, deadline)
         fallback = found.active if found.switches.get("droop_enable") else found.active | _off(encoder)
         await self._set(_spare(fallback) | reversion | {"droop_enable": 1}, encoder, deadline)
@@ -121,7 +128,7 @@ class Model711:
         if not found.switches.get("droop_enable"):
             await self._set({"droop_enable": 0}, encoder, deadline)
             encoder = await self._reread(encoder, deadline)
-        if _state(encoder).active != found.active:
+        if not _state(encoder).runs(found.active):
             encoder = await self._adopt(found.active, {}, encoder, deadline)
         await self._set(found.switches | _spare(found.spare), encoder, deadline)
         self._found = None
@@ -138,7 +145,7 @@ class Model711:
 
     async def _await_adoption(self, request: _Request, encoder: Encoder, deadline: float) -> Encoder:
         def is_active(samples: Samples) -> bool:
-            return _state(replace(encoder, samples=samples)).active == request.wanted
+            return _state(replace(encoder, samples=samples)).runs(request.wanted)
 
         def is_done(samples: Samples) -> bool:
             return is_active(samples) and samples["droop_result"].raw != IN_PROGRESS

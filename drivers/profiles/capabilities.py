@@ -21,6 +21,7 @@ class Capabilities:
     afrr_setpoint: bool
     revert_seconds: int | None
     """How long a setpoint outlives the daemon. None: for ever."""
+    reads_feed_watchdog: bool
     warnings: tuple[str, ...]
 
     @property
@@ -87,6 +88,7 @@ def describe(name: str, profile: Profile, settings: DeviceSettings) -> Capabilit
         too_slow_for_fcr=control.too_slow_for_fcr,
         afrr_setpoint=profile.has("afrr_setpoint_w") or settings.telecontrol.url is not None,
         revert_seconds=revert_seconds,
+        reads_feed_watchdog=control.watchdog == "traffic",
         warnings=tuple(warnings),
     )
 

@@ -29,7 +29,7 @@ async def census(site):
         "descriptors": process.num_fds(),
         "tasks": len(asyncio.all_tasks()),
         "device connections": site.emulator.connections,
-        "OPC UA clients": sum(type(thing) is Client for thing in gc.get_objects()),
+        "OPC UA clients": sum(isinstance(thing, Client) for thing in gc.get_objects()),
     }, f"{threading.active_count()} threads, {process.memory_info().rss / 1e6:.0f} MB"
 
 

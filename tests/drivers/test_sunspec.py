@@ -160,6 +160,27 @@ async def test_what_bears_on_whether_power_will_flow(changes, shown):
     assert {field: getattr(reading, field) for field in shown} == shown
 
 
+async def test_a_model_711_that_has_no_active_set_yet_and_no_optional_point():
+    class Adopting(Bank):
+        def answer(self, unit, request):
+            reply = super().answer(unit, request)
+            if self.writes[-1:] == [(16, at + 3, [2])]:
+                self.registers |= {(1, 3, at + 14 + i): self.registers[1, 3, at + 24 + i] for i in range(6)}
+            return reply
+
+    chain = device()[:-2]
+    at = 40000 + len(chain)
+    droop_model = model(711, 32, {2: [0, 0, 1, 2], 11: [0xFFFD, 0xFFFB, 0x8000], 22: [0x8000], 32: [0x8000]})
+    bank = Adopting({(1, 3, 40000): [*chain, *droop_model, 0xFFFF]})
+    async with talking_to(bank, "sunspec", mw=1) as driver:
+        (finding,) = rehearse(driver, await sample_all(driver), [0.4], device_droop=True)
+        assert "no reversion timer" in finding.text
+        await driver.write(Command(power_mw=0, fcr_mw=0.4))
+        assert [bank.registers[1, 3, at + offset] for offset in (2, 15, 17, 18, 19)] == [1, 10, 10, 950, 950]
+        await driver.write(Command(power_mw=0))
+    assert bank.registers[1, 3, at + 2] == 0
+
+
 async def test_check_names_a_timer_that_the_device_lacks():
     bank = Bank({(1, 3, 40000): device({704: {31: [0xFFFF, 0xFFFF]}})})
     async with talking_to(bank, "sunspec", mw=1) as driver:

@@ -21,6 +21,8 @@ def _device(daemon: Daemon) -> Json:
         "profile": device.driver.capabilities.profile,
         "last_read": None if daemon.read_s is None else iso(daemon.read_s),
         "error": device.reads.error or device.writes.error,
+        "droop_by": device.config.control.fcr,
+        "telecontrol_error": device.driver.telecontrol and device.driver.telecontrol.value().problem,
     }
 
 
