@@ -3,8 +3,9 @@
 import json
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -39,7 +40,12 @@ def report(
     from controller.statement.spreadsheet import as_csv
     from drivers.errors import reason
 
-    writers = {".html": as_page, ".htm": as_page, ".csv": as_csv, ".json": json.dumps}
+    writers: dict[str, Callable[[Any], str]] = {
+        ".html": as_page,
+        ".htm": as_page,
+        ".csv": as_csv,
+        ".json": json.dumps,
+    }
     if output and output.suffix.lower() not in writers:
         raise InputError(f"{output} must end in .html, .csv or .json")
     config = build_config(file, sets=sets)

@@ -7,6 +7,7 @@ all quarter hours, which is what a statement shows.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 from controller.config import Config
 from controller.config.reserves import Product
@@ -14,7 +15,7 @@ from controller.market.deals import QUARTER_S, quarters_of
 from controller.market.forecast import PriceView
 from controller.market.ledger import Ledger
 from controller.market.review import Change
-from controller.market.settlement import UNKNOWN, Quarter, Revenue, Service, Terms, settle
+from controller.market.settlement import UNKNOWN, Quarter, Revenue, Service, Terms, settle_step
 from controller.times import DAY_S, HOUR_S
 
 KEEP_DAYS = 33
@@ -182,9 +183,14 @@ class Accounts:
         for before, after in self.rebooked(changes, stored):
             if self.quarters.get(before.start_s) is before:
                 before.deals = after.deals
-                self._settle(before)
+                self._book(before, after.revenue)
             else:
                 self._totals.add(after.revenue, less=before.revenue)
+
+    def touched_s(self, changes: Sequence[Change]) -> set[int]:
+        """The starts of the quarter hours whose money these changes may move."""
+        deals = (deal for change in changes for deal in (change.before, change.after) if deal)
+        return {start_s for deal in deals for at_s in quarters_of(deal) for start_s in self._step_of(at_s)}
 
     def rebooked(self, changes: Sequence[Change], stored: Iterable[Quarter]) -> list[tuple[Quarter, Quarter]]:
         """Each quarter hour that the changes touch, as it is and as it would be. Changes nothing."""
@@ -194,15 +200,19 @@ class Accounts:
             for deal, terms in ((change.before, None), (change.after, Terms.of(change.after))):
                 for start_s in quarters_of(deal) if deal else ():
                     edits.setdefault(start_s, {})[change.after.key] = terms
-        known = {(quarter.start_s, quarter.shadow): quarter for quarter in stored}
-        known |= {(start_s, self._shadow): self.quarters[start_s] for start_s in edits.keys() & self.quarters}
+        known = {(quarter.shadow, quarter.start_s): quarter for quarter in stored}
+        known |= {
+            (self._shadow, at_s): self.quarters[at_s]
+            for at_s in self.touched_s(changes) & self.quarters.keys()
+        }
         pairs = []
-        for before in known.values():
-            deals = before.deals | edits.get(before.start_s, {})
-            after = replace(before, deals={key: terms for key, terms in deals.items() if terms})
-            if after.deals != before.deals:
-                after.revenue = settle(after, self._market)
-                pairs.append((before, after))
+        for _, keys in groupby(sorted(known), lambda key: (key[0], key[1] // self._market.step_s)):
+            step = [known[key] for key in keys]
+            amended = (_amended(quarter, edits.get(quarter.start_s, {})) for quarter in step)
+            for before, (after, revenue) in zip(step, settle_step(amended, self._market), strict=True):
+                after.revenue = revenue
+                if after != before:
+                    pairs.append((before, after))
         return pairs
 
     # For the store
@@ -246,8 +256,18 @@ class Accounts:
             self._open = None
 
     def _settle(self, quarter: Quarter) -> None:
-        before, quarter.revenue = quarter.revenue, settle(quarter, self._market)
-        self._totals.add(quarter.revenue, less=before)
+        step = (self.quarters[at_s] for at_s in self._step_of(quarter.start_s) if at_s in self.quarters)
+        for other, revenue in settle_step(step, self._market):
+            if other.start_s >= quarter.start_s:
+                self._book(other, revenue)
+
+    def _step_of(self, quarter_s: int) -> range:
+        start_s = quarter_s // self._market.step_s * self._market.step_s
+        return range(start_s, start_s + self._market.step_s, QUARTER_S)
+
+    def _book(self, quarter: Quarter, revenue: Revenue) -> None:
+        self._totals.add(revenue, less=quarter.revenue)
+        quarter.revenue = revenue
         self._edits = self._unsaved[quarter.start_s] = self._edits + 1
         for span in [span for span in self._summaries if span[0] <= quarter.start_s < span[1]]:
             del self._summaries[span]
@@ -260,6 +280,11 @@ class Accounts:
         quarter.net_mwh += net_mwh
         quarter.discharged_mwh += discharged_mwh
         quarter.wear_eur += self._wear_eur_mwh * discharged_mwh
+
+
+def _amended(quarter: Quarter, edits: Mapping[str, Terms | None]) -> Quarter:
+    """None takes a deal out."""
+    return replace(quarter, deals={key: terms for key, terms in {**quarter.deals, **edits}.items() if terms})
 
 
 def _service(quarter: Quarter, product: Product) -> Service:

@@ -1,9 +1,10 @@
 """What one quarter hour has earned.
 
 A `Quarter` holds all that its money depends on: the deals, the published prices and what was measured. So a
-correction, a late price or a late meter reading changes one fact, and `settle` works the money out again.
+correction, a late price or a late meter reading changes one fact, and `settle_step` works the money out again.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple, Self
 
@@ -115,6 +116,10 @@ class Quarter:
     def energy_mw(self) -> float:
         return sum(terms.power_mw for terms in self.deals.values() if terms.product not in RESERVES)
 
+    @property
+    def imbalance_mwh(self) -> float:
+        return self.net_mwh - self.energy_mw * self.seconds / HOUR_S
+
     def copy(self) -> "Quarter":
         """One that later ticks leave alone. `revenue` is only ever replaced."""
         services = {
@@ -136,7 +141,15 @@ UNKNOWN = "unknown"
 """The state of a reserve that nobody watched."""
 
 
-def settle(quarter: Quarter, market: MarketConfig) -> Revenue:
+def settle_step(quarters: Iterable[Quarter], market: MarketConfig) -> Iterator[tuple[Quarter, Revenue]]:
+    """The quarter hours of one market step, in order. Imbalance nets out within the step, and only then is priced."""
+    earlier_mwh = 0.0
+    for quarter in quarters:
+        yield quarter, _settle(quarter, market, earlier_mwh)
+        earlier_mwh += quarter.imbalance_mwh
+
+
+def _settle(quarter: Quarter, market: MarketConfig, earlier_mwh: float) -> Revenue:
     revenue = Revenue(degradation_eur=quarter.wear_eur, discharged_mwh=quarter.discharged_mwh)
     lines, hours, spot = vars(revenue), quarter.seconds / HOUR_S, quarter.prices.get(Product.DAY_AHEAD)
     complete = spot is not None
@@ -151,8 +164,9 @@ def settle(quarter: Quarter, market: MarketConfig) -> Revenue:
             lines[f"{terms.product}_eur"] += paid_eur
             revenue.forfeited_eur += due_eur - paid_eur
     if spot is not None:
-        imbalance_eur = spot * (quarter.net_mwh - quarter.energy_mw * hours)
-        revenue.imbalance_eur = imbalance_eur - market.imbalance_markup * abs(imbalance_eur)
+        imbalance_mwh = quarter.imbalance_mwh
+        worse_mwh = abs(earlier_mwh + imbalance_mwh) - abs(earlier_mwh)
+        revenue.imbalance_eur = spot * imbalance_mwh - market.imbalance_markup * abs(spot) * worse_mwh
         for called_mwh in quarter.called_mwh.values():
             revenue.afrr_energy_eur += spot * called_mwh + market.afrr.energy_premium_eur_mwh * abs(
                 called_mwh

@@ -1,12 +1,16 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 
 from controller.market.accounts import Accounts
 from controller.market.calendar import Product
+from controller.market.deals import Position, Version
 from controller.market.forecast import PriceView
 from controller.market.ledger import Bid, Ledger
+from controller.market.review import Change, review
 from controller.market.series import Prices, PriceSeries
 from tests.support import make_config
 
@@ -26,10 +30,10 @@ def award(product, power_mw, hours=1):
     )
 
 
-def settle(bids, spot, *ticks_mwh, tick_s=1800):
+def settle(bids, spot, *halves_mwh):
     accounts, view = Accounts(CONFIG), PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, spot)))
-    for tick, net_mwh in enumerate(ticks_mwh):
-        accounts.add(tick_s * tick, tick_s * (tick + 1), Ledger(bids), view, net_mwh, max(net_mwh, 0))
+    for half, net_mwh in enumerate(halves_mwh):
+        accounts.add(1800 * half, 1800 * (half + 1), Ledger(bids), view, net_mwh, max(net_mwh, 0))
     return accounts.revenue
 
 
@@ -47,9 +51,9 @@ def test_imbalance_is_always_worse_than_spot(spot, net_mwh, eur):
     assert settle([], [spot], net_mwh, 0).imbalance_eur == approx(eur)
 
 
-def test_imbalance_nets_out_within_a_quarter_hour_but_not_across_two():
-    assert settle([], [100], 1, -1, tick_s=450).imbalance_eur == approx(0)
-    assert settle([], [100], 0, 1, -1, tick_s=450).imbalance_eur == approx(-60)
+def test_imbalance_nets_out_within_a_step_but_not_across_two():
+    assert settle([], [100, 100], 1, -1).imbalance_eur == approx(0)
+    assert settle([], [100, 100], 0, 1, -1).imbalance_eur == approx(-60)
 
 
 def test_the_traders_price_goes_before_the_published_one():
@@ -60,3 +64,83 @@ def test_what_has_no_price_or_no_award_is_counted_as_unsettled():
     assert settle([award(Product.DAY_AHEAD, 3)], [], 1.5).unsettled_seconds == 1800
     pending = settle([replace(award(Product.FCR, 5), awarded_mw=None)], [100], 0)
     assert (pending.fcr_eur, pending.unsettled_seconds) == (0, 1800)
+
+
+def test_afrr_earns_its_own_price_and_its_call_is_no_imbalance():
+    accounts, view = Accounts(CONFIG), PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [100])))
+    bids = [
+        replace(award(Product.AFRR_UP, 4), limit_price=12),
+        replace(award(Product.AFRR_DOWN, 2), limit_price=5),
+    ]
+    called, paid = {Product.AFRR_UP: 1.0}, {Product.AFRR_DOWN: 0.25}
+    accounts.add(0, 3600, Ledger(bids), view, 0.0, 1.0, called_mwh=called, paid_shares=paid)
+    revenue = accounts.revenue
+    assert (revenue.afrr_up_eur, revenue.afrr_down_eur, revenue.forfeited_eur) == approx((48, 2.5, 7.5))
+    assert (revenue.afrr_energy_eur, revenue.imbalance_eur, revenue.degradation_eur) == approx((100, 0, 36.5))
+
+
+def test_a_price_that_comes_late_is_booked_then():
+    accounts = Accounts(CONFIG)
+    accounts.add(
+        0, 3600, Ledger([award(Product.DAY_AHEAD, 3)]), PriceView(CONFIG, Prices(PriceSeries.of())), 3, 3
+    )
+    accounts.add_prices(PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [50]))))
+    assert (accounts.revenue.day_ahead_eur, accounts.revenue.unsettled_seconds) == approx((150, 0))
+
+
+def test_a_time_that_the_clock_shows_twice_is_paid_once():
+    accounts, view = Accounts(CONFIG), PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [100])))
+    for _ in range(2):
+        accounts.add(0, 3600, Ledger([award(Product.FCR, 5), award(Product.DAY_AHEAD, 3)]), view, 1.5, 0)
+    assert (accounts.revenue.fcr_eur, accounts.revenue.day_ahead_eur) == approx((80, 300))
+
+
+def test_reserve_that_a_correction_adds_afterwards_was_not_held():
+    bid = replace(award(Product.FCR, 8), awarded_mw=5)
+    accounts = Accounts(CONFIG)
+    accounts.add(0, 3600, Ledger([bid]), PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [0]))), 0, 0)
+    for size_mw, paid_eur, forfeited_eur in ((8, 80, 48), (2, 32, 0), (5, 80, 0)):
+        accounts.rebook([Change(bid, bid := replace(bid, awarded_mw=size_mw))])
+        assert (accounts.revenue.fcr_eur, accounts.revenue.forfeited_eur) == approx((paid_eur, forfeited_eur))
+
+
+TRADES = st.builds(
+    lambda product, first, quarters, power_mw, price: Version(
+        product=product,
+        start_s=900 * first,
+        end_s=900 * (first + quarters),
+        power_mw=power_mw,
+        price=price,
+        correction=True,
+    ),
+    st.sampled_from([Product.DAY_AHEAD, Product.INTRADAY]),
+    st.integers(0, 11),
+    st.integers(1, 6),
+    st.integers(-9, 9),
+    st.none() | st.integers(-50, 200),
+)
+
+
+@settings(max_examples=40)
+@given(
+    messages=st.lists(st.tuples(st.sampled_from("abc"), TRADES), min_size=12, max_size=12),
+    forgetful=st.booleans(),
+)
+def test_late_corrections_end_where_the_right_deals_would_have_from_the_start(messages, forgetful):
+    view = PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [100, -20, 55])))
+    late, ledger, stored = Accounts(CONFIG), Ledger(), {}
+    for quarter, (name, version) in enumerate(messages):
+        late.add(900 * quarter, 900 * (quarter + 1), ledger, view, quarter % 3 - 1, 0)
+        stored |= {one.start_s: one for one in late.unsaved()[1]}
+        if forgetful and quarter % 4 == 3:
+            late = Accounts(CONFIG, late.revenue)
+        changes = review([Position(name, (version,))], ledger.get)
+        before = [stored[start_s] for start_s in late.touched_s(changes) & stored.keys()]
+        stored |= {after.start_s: after.copy() for _, after in late.rebooked(changes, before)}
+        ledger.record(change.after for change in changes)
+        late.rebook(changes, before)
+    right = Accounts(CONFIG)
+    for quarter in range(12):
+        right.add(900 * quarter, 900 * (quarter + 1), ledger, view, quarter % 3 - 1, 0)
+    assert asdict(late.revenue) == approx(asdict(right.revenue), abs=1e-6)
+    assert sum(one.revenue.net_eur for one in stored.values()) == approx(right.revenue.net_eur, abs=1e-6)

@@ -21,7 +21,7 @@ from controller.daemon.store.journal import Journal, Span
 from controller.daemon.store.mirror import Mirror
 from controller.daemon.trader.outbox import Outbox, batch_of
 from controller.margins.estimator import Recalibration
-from controller.market.deals import Bid, Deal, quarters_of
+from controller.market.deals import Bid, Deal
 from controller.market.review import Change
 from controller.market.settlement import Quarter
 from drivers.errors import reason
@@ -117,8 +117,11 @@ class StoreWriter:
 
         Returns the quarter hours of these deals that the store has.
         """
-        deals = [deal for change in changes for deal in (change.before, change.after) if deal]
-        begun_s = {start_s for deal in deals for start_s in quarters_of(deal) if start_s <= self._core.now_s}
+        begun_s = {
+            start_s
+            for start_s in self._core.trading.accounts.touched_s(changes)
+            if start_s <= self._core.now_s
+        }
         try:
             quarters = await self._disk.call(self.store.quarters, begun_s) if begun_s else []
         except STORE_ERRORS as error:
