@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-WIDEST_TAPER = 0.15
+WIDEST_TAPER = 0.25
 
 
 @dataclass(kw_only=True)
