@@ -24,6 +24,8 @@ AGE_HOURS = np.diff(np.geomspace(6, 3000, 14), prepend=0)
 """The periods in which the future beyond the horizon is looked at."""
 URGENCY = 3.0
 """An urgent visit is worth this many ordinary ones."""
+STRANDED_SOC = 0.03
+"""A cut-off under load may leave this much in the cells. No reserve can have it, but the true SOC includes it."""
 WIDEST = 0.5
 """With this margin each way, the SOC could be anything."""
 
@@ -48,7 +50,8 @@ class Calibrated:
         share = min(1.0, max(0.0, (estimator.state.last_soc or 0.5) + self.centre))
         full, empty, capacity = (estimator.margin(side) ** 2 for side in (HIGH, LOW, CAPACITY))
         squared = max(share * full + (1 - share) * (empty - share * capacity), min(full, empty) / 2)
-        return min(math.sqrt(squared) / (1 - estimator.belief.floor), WIDEST)
+        stranded = STRANDED_SOC * (1 - share) * (estimator.state.capacity.measured_s is not None)
+        return min(math.sqrt(squared) / (1 - estimator.belief.floor) + stranded * estimator.priors.learns_ends, WIDEST)
 
     def observe(self, seen: Observation) -> None:
         """The core feeds the estimator, under every policy."""
@@ -70,12 +73,12 @@ class Calibrated:
         return min(self._estimator.capacity.scale, 1 / (1 - self._estimator.belief.floor))
 
     def _ends(self, scale: float) -> tuple[float, float, float]:
-        """Where it is empty; and the SOC inside the operator's limits, below and above, that carries no reserve."""
+        """How low it may go; and the SOC inside the operator's limits, below and above, that carries no reserve."""
         battery, capacity = self._site.battery, self._estimator.capacity
         usable = scale * (1 - self._estimator.belief.floor)
         lowest = 1 - usable + max(scale * capacity.taper(LOW), battery.soc_min * usable)
         return (
-            1 - usable,
+            1 - usable + (0.0 if battery.may_reach_empty else battery.soc_min * usable),
             lowest - battery.soc_min,
             max(scale * capacity.taper(HIGH) - (1 - battery.soc_max), 0.0),
         )

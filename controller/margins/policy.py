@@ -45,7 +45,7 @@ class Estimate:
     charge_margin: float
     """So much of the room above `soc` may not be there to take."""
     empty_soc: float = 0.0
-    """The best guess at where it is physically empty. Physically full is 1."""
+    """The best guess at where it is empty, or at the operator's limit if no visit may pass that. Full is 1."""
     drift_per_hour: float = 0.0
     """What time alone does to the SOC, mostly through the converter's idle loss."""
 

@@ -58,7 +58,8 @@ class Visitor:
         if visit.to_the_end:
             visit.confirmed |= self._reached == visit.side
         else:
-            visit.confirmed = learned_s is not None and learned_s >= visit.start_s
+            excursion = self._estimator.state.excursion
+            visit.confirmed = (learned_s or 0) >= visit.start_s or bool(excursion and excursion.by_voltage is not None)
         patience_s = 0 if visit.to_the_end or visit.confirmed else RETURN_HOURS * HOUR_S
         if visit.start_s <= now_s < visit.end_s + patience_s:
             return None
