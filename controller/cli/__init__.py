@@ -12,8 +12,10 @@ import typer
 from controller.cli import (
     audit,
     backtest,
+    backup,
     certificate,
     check,
+    commission,
     demo,
     emulate,
     export,
@@ -21,6 +23,7 @@ from controller.cli import (
     operate,
     plan,
     prices,
+    report,
     run,
     status,
     sweep,
@@ -37,13 +40,17 @@ app.command()(demo.demo)
 app.command()(audit.audit)
 app.command()(init.init)
 app.command()(check.check)
+app.command()(commission.commission)
 app.command()(run.run)
 app.command()(status.status)
 app.command(rich_help_panel="Orders to a running daemon")(operate.pause)
 app.command(rich_help_panel="Orders to a running daemon")(operate.resume)
 app.command(rich_help_panel="Orders to a running daemon")(operate.outage)
 app.command(rich_help_panel="Orders to a running daemon")(operate.acknowledge)
+app.command()(report.report)
 app.command()(export.export)
+app.command()(backup.backup)
+app.command()(backup.restore)
 app.command()(plan.plan)
 app.command()(backtest.backtest)
 app.command()(sweep.sweep)

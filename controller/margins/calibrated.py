@@ -51,7 +51,10 @@ class Calibrated:
         full, empty, capacity = (estimator.margin(side) ** 2 for side in (HIGH, LOW, CAPACITY))
         squared = max(share * full + (1 - share) * (empty - share * capacity), min(full, empty) / 2)
         stranded = STRANDED_SOC * (1 - share) * (estimator.state.capacity.measured_s is not None)
-        return min(math.sqrt(squared) / (1 - estimator.belief.floor) + stranded * estimator.priors.learns_ends, WIDEST)
+        return min(
+            math.sqrt(squared) / (1 - estimator.belief.floor) + stranded * estimator.priors.learns_ends,
+            WIDEST,
+        )
 
     def observe(self, seen: Observation) -> None:
         """The core feeds the estimator, under every policy."""

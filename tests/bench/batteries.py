@@ -27,7 +27,9 @@ GROUPS = {
     "limits": {
         "`healthy`, 5 to 95 %": on("healthy", **LIMITS),
         "`drifting`, 5 to 95 %": on("drifting", **LIMITS),
-        "`drifting`, 5 to 95 %, visits to full allowed": on("drifting", battery__visit_past_limits="full", **LIMITS),
+        "`drifting`, 5 to 95 %, visits to full allowed": on(
+            "drifting", battery__visit_past_limits="full", **LIMITS
+        ),
     },
     "pybamm": {"PyBaMM": on(f"{ROOT}/sim/examples/pybamm_lfp.py:battery")},
 }
@@ -42,7 +44,15 @@ def named(cases):
     runs = run_all({"`healthy`": on("healthy")} | cases)
     healthy_eur = runs["`healthy`"].net_revenue_eur
     table(
-        ["Battery", "Net, kEUR", "Of `healthy`", "Short", "Times full, empty", "Hours empty a month", "Margins"],
+        [
+            "Battery",
+            "Net, kEUR",
+            "Of `healthy`",
+            "Short",
+            "Times full, empty",
+            "Hours empty a month",
+            "Margins",
+        ],
         [
             [
                 name,
@@ -61,7 +71,9 @@ def named(cases):
 def drawn():
     starts = {seed: RANDOM_STARTS[seed % len(RANDOM_STARTS)] for seed in RANDOM_SEEDS}
     cases = {start: german(start, 24 * RANDOM_DAYS, "healthy") for start in RANDOM_STARTS}
-    runs = run_all(cases | {seed: german(start, 24 * RANDOM_DAYS, "random", seed=seed) for seed, start in starts.items()})
+    runs = run_all(
+        cases | {seed: german(start, 24 * RANDOM_DAYS, "random", seed=seed) for seed, start in starts.items()}
+    )
     short = [runs[seed].shortfall_share for seed in starts]
     shares = [runs[seed].net_revenue_eur / runs[start].net_revenue_eur for seed, start in starts.items()]
     empty = [empty_hours(runs[seed]) for seed in starts]

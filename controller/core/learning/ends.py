@@ -28,7 +28,7 @@ CUT_OFF_SOC = 0.3
 POSSIBLE_SOC = {HIGH: 0.3, LOW: 0.5}
 """So near to an end, a stall is that end if the margin allows it."""
 DOUBT_SOC = 0.04
-FADE_STEPS, FADE_STEP, FADE_S = 3, 0.15, (90, 2700)
+FADE_STEPS, FADE_STEP, FADE_S = 2, 0.15, (60, 2700)
 """A taper falls at least so many times by this share, in a time between these two."""
 FURTHEST_SOC = {HIGH: 0.006, LOW: 0.04}
 """A taper counts only so near to the furthest SOC that has been shown."""
@@ -37,7 +37,7 @@ FULL_V, NOT_FULL_V, EMPTY_V = (3.45, 3.8), 3.32, 2.9
 
 
 class _Fade:
-    """Tells a taper from a stop. A BMS at its end lets the power fade away, where a controller would just switch it off."""
+    """Tells a taper from a stop. A BMS at its end lets the power fade away, and a controller switches it off."""
 
     def __init__(self, least_mw: float) -> None:
         self._least_mw = least_mw
@@ -47,7 +47,7 @@ class _Fade:
     def faded(self, seconds: float, taken_mw: float) -> bool:
         if taken_mw > self._last_mw + FADE_STEP * self._least_mw or taken_mw < -self._least_mw:
             self._peak_mw, self._last_mw, self._seconds, self._steps = taken_mw, taken_mw, 0.0, 0
-        elif taken_mw > self._least_mw:
+        elif taken_mw > self._least_mw / 3:
             self._seconds += seconds * (self._steps > 0)
             if taken_mw < (1 - FADE_STEP) * self._last_mw:
                 self._last_mw, self._steps = taken_mw, self._steps + 1

@@ -59,7 +59,9 @@ class Visitor:
             visit.confirmed |= self._reached == visit.side
         else:
             excursion = self._estimator.state.excursion
-            visit.confirmed = (learned_s or 0) >= visit.start_s or bool(excursion and excursion.by_voltage is not None)
+            visit.confirmed = (learned_s or 0) >= visit.start_s or bool(
+                excursion and excursion.by_voltage is not None
+            )
         patience_s = 0 if visit.to_the_end or visit.confirmed else RETURN_HOURS * HOUR_S
         if visit.start_s <= now_s < visit.end_s + patience_s:
             return None

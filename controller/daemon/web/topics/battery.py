@@ -31,14 +31,6 @@ def recalibration(found: Recalibration) -> Json:
     }
 
 
-def next_visit(core: Core) -> tuple[int, int] | None:
-    """The instant and the side of the next recalibration that the plan foresees."""
-    if (plan := core.valid_plan) is None:
-        return None
-    visits = ((plan.start_s + point * plan.step_s, side) for point, side in enumerate(plan.visits.tolist()))
-    return next(((at_s, side) for at_s, side in visits if side and at_s >= core.now_s), None)
-
-
 def _soc(core: Core) -> Json:
     return {
         "reported": core.snapshot.soc,
@@ -52,7 +44,7 @@ def _soc(core: Core) -> Json:
 
 
 def _recalibrations(core: Core) -> Json:
-    state, visit = core.learning.estimator.state, next_visit(core)
+    state, visit = core.learning.estimator.state, core.next_visit
     return {
         "last": state.last_recalibration and recalibration(state.last_recalibration),
         "next": visit and {"time": iso(visit[0]), "side": SIDES[visit[1]]},
@@ -121,7 +113,7 @@ METRICS: dict[str, list[Metric]] = {
         Metric("recalibration_last_timestamp_seconds", "When the last recalibration ended.",
                lambda d: field_of(d.core.learning.estimator.state.last_recalibration, "at_s")),
         Metric("recalibration_next_timestamp_seconds", "When the plan foresees the next, if it does.",
-               lambda d: (next_visit(d.core) or [None])[0]),
+               lambda d: (d.core.next_visit or [None])[0]),
         Metric("recalibration_failed_visits", "Planned visits in a row that the device did not confirm.",
                lambda d: d.core.learning.estimator.state.visits.failed),
     ],
