@@ -86,9 +86,15 @@ class Telecontrol:
         self._signal, self._tick_s = signal, tick_s
         self.sold_mw: Callable[[float], tuple[float, float]] = lambda _: (rated_mw, rated_mw)
         """Upward and downward, at an instant. Until it is told, it calls up to the rating."""
+        self._shown: tuple[float, float | None] = math.nan, None
 
     def setpoint_mw(self, now_s: float) -> float | None:
         """The mean call of the last tick, so that a slow reader moves the same energy as a quick one."""
+        if self._shown[0] != now_s:  # One instant has one answer, even if an award comes in between.
+            self._shown = now_s, self._mean_mw(now_s)
+        return self._shown[1]
+
+    def _mean_mw(self, now_s: float) -> float | None:
         up_mw, down_mw = self.sold_mw(now_s)
         if not (up_mw or down_mw):
             return 0.0

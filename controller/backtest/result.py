@@ -68,6 +68,7 @@ class Run:
     power_mw: float | None = None
     energy_mwh: float | None = None
     afrr_revenue_eur: float = 0.0
+    afrr_energy_eur: float = 0.0
     forfeited_eur: float = 0.0
     afrr_called_mwh: float = 0.0
     afrr_bids: int = 0

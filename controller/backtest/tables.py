@@ -8,6 +8,7 @@ from controller.pages.table import Row, Table
 
 SYNTHETIC = "Prices are synthetic: these figures say nothing about a real market."
 RESTORATION = "* An approximation: restoration is settled at spot plus or minus a spread."
+CALLED = "It includes the energy that aFRR called, valued at the day-ahead price."
 PAID_IN_FULL = "As in the paper, reserve that was short is paid all the same."
 
 
@@ -51,7 +52,6 @@ def comparison(runs: Sequence[Run]) -> Table:
         row("Time short, %", lambda run: _percent(run.shortfall_share), strong=True, parted=True),
         row("Shortfall, MWh", lambda run: _mwh(run.shortfall_mwh)),
         row("Pay lost, EUR", lambda run: _euros(run.forfeited_eur)),
-        row("Mean margin, %", lambda run: _percent(run.mean_margin)),
         row("Discharge margin, %", lambda run: _percent(run.mean_discharge_margin)),
         row("Charge margin, %", lambda run: _percent(run.mean_charge_margin)),
         row("SOC in range, %", lambda run: _percent(run.margin_coverage)),
@@ -77,7 +77,8 @@ def comparison(runs: Sequence[Run]) -> Table:
         row("Slowest plan, ms", lambda run: f"{1000 * run.plan_seconds_max:,.0f}"),
     ]
     as_the_paper = runs[0].preset == "paper" and not any(run.forfeited_eur for run in runs)
-    notes = [RESTORATION] + [PAID_IN_FULL] * (as_the_paper and any(run.shortfall_share for run in runs))
+    notes = [RESTORATION] + [CALLED] * has_afrr(runs)
+    notes += [PAID_IN_FULL] * (as_the_paper and any(run.shortfall_share for run in runs))
     return Table(["", *(run.policy for run in runs)], rows, notes)
 
 

@@ -22,7 +22,8 @@ FrequencyFile = Annotated[Path | None, typer.Option("--frequency", metavar="FILE
 Plant = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME|FILE.py:FACTORY", help="The emulated battery: healthy, worn, random, or your own."
+        metavar="NAME|FILE.py:FACTORY",
+        help="The emulated battery: healthy, worn, random and others, or your own.",
     ),
 ]
 Start = Annotated[

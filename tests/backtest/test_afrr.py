@@ -126,12 +126,17 @@ def test_activation_moves_energy_costs_wear_and_is_no_imbalance(tmp_path):
             "planner__horizon_hours": 48,
         }
         keys |= {"battery__energy_mwh": 40, "margin__policy": "fixed", "emulator__afrr_file": file}
+        keys |= {"market__intraday__enabled": False}
         return run_backtest(Scenario.of(make_config(market__afrr__enabled=True, **keys), "2024-06-01", 4))
 
     quiet, called = run(0), run(1)
     assert quiet.afrr_bids >= quiet.afrr_bids_won >= 1
-    assert (quiet.afrr_called_mwh, called.afrr_called_mwh) == (0, approx(4))
-    assert quiet.afrr_revenue_eur > 0
-    assert called.cycles == approx(4 / 40, abs=0.03)
+    assert (quiet.afrr_called_mwh, called.afrr_called_mwh) == (0, approx(4, abs=0.1))
+    assert called.afrr_revenue_eur == quiet.afrr_revenue_eur > 0
+    assert called.restoration_eur == called.afrr_energy_eur > 0
+    assert called.net_revenue_eur == approx(
+        called.afrr_revenue_eur + called.restoration_eur - called.degradation_eur, abs=1
+    )
+    assert called.cycles == approx(called.afrr_called_mwh / 40, abs=1e-4)
     assert called.degradation_eur == approx(36.5 * 40 * called.cycles, abs=0.1)
     assert called.imbalance_eur == approx(0, abs=1)

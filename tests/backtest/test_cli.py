@@ -56,7 +56,7 @@ def test_the_table_shows_the_configs_policy_and_labels_what_is_not_real(tmp_path
     done = truesoc("backtest", "-c", "site.toml", "--hours", 1, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert re.search(r"^ +fixed$", done.stdout, re.MULTILINE)
-    assert re.search(r"^Mean margin, % +16.00$", done.stdout, re.MULTILINE)
+    assert re.search(r"^Discharge margin, % +16.00$", done.stdout, re.MULTILINE)
     assert "Prices are synthetic" in done.stdout
     assert "An approximation" in done.stdout
     assert [file.name for file in tmp_path.iterdir()] == ["site.toml"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from controller.backtest.plant import build_plant, choose_model
+from controller.backtest.plant import NAMES, build_plant, choose_model
 from controller.backtest.report import backtest_page
 from controller.backtest.run import Backtest, run_backtest
 from controller.backtest.scenario import Scenario
@@ -14,7 +14,7 @@ from controller.backtest.sweep.fingerprint import fingerprint
 from controller.backtest.sweep.results import Results
 from controller.cli import app
 from controller.errors import InputError
-from tests.support import make_config, truesoc
+from tests.support import ROOT, make_config, truesoc
 
 BUCKET = """
 from drivers import Reading
@@ -201,3 +201,12 @@ def test_sweep_results_of_the_first_release_open(tmp_path):
     assert run.as_json().items() >= record["run"].items()
     assert (run.plant, run.cycles) == ("paper", None)
     assert (tmp_path / "sweep.jsonl").read_bytes() == stored
+
+
+def test_the_manuals_example_runs_and_the_manual_has_every_kind(tmp_path):
+    manual = (ROOT / "docs" / "emulator.md").read_text(encoding="utf-8")
+    (tmp_path / "shrunk.py").write_text(manual.split("```python\n")[1].split("```")[0])
+    run = run_backtest(fcr_only(f"{tmp_path}/shrunk.py:Shrunk"))
+    assert (run.plant, run.shortfall_share) == ("shrunk.py:Shrunk", 0)
+    assert run.fcr_revenue_eur > 0
+    assert [name for name in NAMES if f"`{name}`" not in manual] == []

@@ -155,10 +155,12 @@ def test_an_interrupted_sweep_goes_on_where_it_stopped(tmp_path, monkeypatch, ca
     assert len(found["runs"]) == 2 * seeds == file.read_text().count("\n") - 1
     assert [(run["seed"], run["value"]) for run in found["runs"][:3]] == [(0, 0), (0, 0.1), (1, 0)]
     assert found["best"]["value"] == 0.1
-    assert "Best for 99 %" in (tmp_path / "sweep.html").read_text()
+    page = (tmp_path / "sweep.html").read_text()
+    assert page.index("too short to show drift") < page.index("Best for 99 %")
+    assert "too short to show drift" in found["warning"]
 
 
-def test_a_cluster_gives_the_same_runs_and_tells_what_is_wrong_with_it(monkeypatch):
+def test_a_cluster_gives_the_same_runs_and_tells_what_is_wrong_with_it(monkeypatch, tmp_path):
     from distributed import LocalCluster
 
     scenario = Scenario.of(make_config("paper", margin__policy="fixed"), None, 3)
@@ -174,6 +176,19 @@ def test_a_cluster_gives_the_same_runs_and_tells_what_is_wrong_with_it(monkeypat
         runs = dict(run_all(executor, [scenario, replace(scenario, hours=2)], lambda _: None))
         assert runs[0].net_revenue_eur == run_backtest(scenario).net_revenue_eur
         assert (runs[1].hours, executor.hours_done()) == (2, 5)
+
+        # The plug-in travels with the run, but a module beside it has to be on the worker.
+        (tmp_path / "sibling.py").write_text("")
+        (tmp_path / "own.py").write_text(
+            "import sibling\nfrom sim.battery.pack import Pack, PackSpec\n"
+            "def make(*args): return Pack(PackSpec(), *args)"
+        )
+        plugged = Scenario.of(scenario.config, None, 1, f"{tmp_path}/own.py:make")
+        (tmp_path / "own.py").unlink()
+        assert dict(run_all(executor, [plugged], lambda _: None))[0].plant == "own.py:make"
+        (tmp_path / "sibling.py").write_text("CHANGED = True")
+        with pytest.raises(RunError, match=r"lacks .*sibling.py, or has another"):
+            list(run_all(executor, [plugged], lambda _: None))
 
         monkeypatch.setattr(cluster, "code_digest", lambda: "another")
         with pytest.raises(RunError, match="another version"):
