@@ -2,6 +2,7 @@
 
     python -m tests.bench.field_healthy untidy [DAYS] [TICK_SECONDS]     five untidy devices
     python -m tests.bench.field_healthy real [DAYS] [device|controller]  one of them, on the recorded frequency
+    python -m tests.bench.field_healthy dead                             the same with a dead droop, 20 times
     python -m tests.bench.field_healthy cells [TICK_SECONDS] [KIND ...]  the emulator's cell-level batteries
 
 The core runs without sockets and without the planner, on the tests' own device. A simple trader stands in for the
@@ -12,6 +13,7 @@ import gzip
 import sys
 import time
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -134,12 +136,29 @@ def untidy(days="30", tick_s="1"):
     return passed
 
 
-def real(days="7", droop="device"):
+def recorded_hz(days):
     """The recording's few gaps are closed up, so each becomes a step of the frequency."""
     with gzip.open(real_data("frequency_2024-09-03_to_10.csv.gz"), "rt") as rows:
-        frequencies_hz = np.loadtxt(rows, delimiter=",", skiprows=1, usecols=1, max_rows=int(days) * DAY_S)
+        return np.loadtxt(rows, delimiter=",", skiprows=1, usecols=1, max_rows=days * DAY_S).tolist()
+
+
+def real(days="7", droop="device"):
     name, (device, _) = devices().popitem()
-    return run(name, device, droop, frequencies_hz.tolist(), 1)
+    return run(name, device, droop, recorded_hz(int(days)), 1)
+
+
+def dead():
+    """The other side of `real`: a check that never fails a device would pass that too."""
+    frequencies_hz, minutes = recorded_hz(7), []
+    for start in range(0, 20 * 29_000, 29_000):
+        device = replace(
+            devices().popitem()[1][0], droop_gain=0, frequency_hz=lambda t, s=start: frequencies_hz[s + t]
+        )
+        minutes.append(Field(device, fcr_mw=FCR_MW).run(4 * HOUR_S, until="reserve_not_delivered").t / 60)
+    print(
+        f"a dead droop alarms after {np.median(minutes):.1f} min in the median, and {max(minutes):.1f} at most"
+    )
+    return max(minutes) < 240
 
 
 class Cells:
@@ -180,4 +199,4 @@ def cells(tick_s="5", *kinds):
 
 
 if __name__ == "__main__":
-    sys.exit(not {"untidy": untidy, "real": real, "cells": cells}[sys.argv[1]](*sys.argv[2:]))
+    sys.exit(not {"untidy": untidy, "real": real, "dead": dead, "cells": cells}[sys.argv[1]](*sys.argv[2:]))
