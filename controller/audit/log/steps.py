@@ -14,7 +14,7 @@ from controller.arrays import Floats
 from controller.audit.log.roles import Role
 from controller.audit.log.spool import Series
 from controller.config.battery import BatteryConfig
-from controller.config.thresholds import IMPOSSIBLE_LOAD
+from controller.config.thresholds import IMPOSSIBLE_LOAD, NEAR_END_SOC, TAPER_LOW_SOC
 from controller.tables.times.stamps import Ints, Mask
 from controller.times import DAY_S, HOUR_S
 
@@ -186,10 +186,14 @@ class Stepper:
             for role, series in self._others.items()
             if role in (Role.CHARGE_LIMIT, Role.DISCHARGE_LIMIT)
         ]
+        soc, power_mw = self._soc.at(instants_s), self._power.at(instants_s)
+        # Near an end, the way that the power fades tells whether the BMS has stopped it.
+        fading = np.where(power_mw < 0, soc >= 1 - 2 * NEAR_END_SOC, soc <= TAPER_LOW_SOC)
         states = [
             instants_s // QUIET_STEP_S,
-            self._soc.at(instants_s) // NEWS_SOC,
-            np.abs(self._power.at(instants_s)) <= resting_mw,
+            soc // NEWS_SOC,
+            np.abs(power_mw) <= resting_mw,
+            fading * (np.abs(power_mw) // (5 * resting_mw)),
             *(
                 np.nan_to_num(series.at(instants_s)).clip(max=self._battery.power_mw) // resting_mw
                 for series in limits
