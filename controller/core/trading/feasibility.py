@@ -52,7 +52,7 @@ def capacity_troubles(site: Site, ledger: Ledger, from_s: float) -> list[Trouble
     low, high = battery.soc_min, battery.soc_max
     for start_s in _position_quarters_s(ledger, from_s):
         floor, ceiling = site.window(ledger.sold_mw(start_s))
-        change = battery.soc_change_at(_positions_mw(ledger, start_s, QUARTER_S), QUARTER_S / HOUR_S)
+        change = battery.soc_change_at(_positions_mw(ledger, start_s), QUARTER_S / HOUR_S)
         if start_s != last_s + QUARTER_S or not change:
             low, high = floor, ceiling
         low, high, last_s = max(low + change, floor), min(high + change, ceiling), start_s
@@ -66,7 +66,10 @@ def energy_troubles(course: Course, auctions: Auctions) -> list[Trouble]:
     """Our own energy trades can be traded back. The trader's positions and all reserves have to be delivered."""
     site, ledger, can_trade = course.site, auctions.ledger, tradable(course, auctions)
     starts_s = range(course.start_s, course.start_s + course.steps * site.step_s, site.step_s)
-    firm_mw = np.array([_positions_mw(ledger, start_s, site.step_s) for start_s in starts_s])
+    firm_mw = np.zeros(course.steps)
+    for quarter_s in _position_quarters_s(ledger, course.now_s):
+        if quarter_s < starts_s.stop:
+            firm_mw[course.step_at(quarter_s)] += _positions_mw(ledger, quarter_s) * QUARTER_S / site.step_s
     misses = course.misses(*course.choices_mw(can_trade, firm_mw), *course.corridor(room=0))
     first, found = course.step_at(course.now_s + 60 * site.config.market.intraday.lead_minutes), []
     for step, (start_s, miss) in enumerate(zip(starts_s, misses, strict=True)):
@@ -100,10 +103,10 @@ def _position_quarters_s(ledger: Ledger, from_s: float) -> list[int]:
     )
 
 
-def _positions_mw(ledger: Ledger, start_s: int, step_s: int) -> float:
-    deals = (deal for at_s in range(start_s, start_s + step_s, QUARTER_S) for deal in ledger.deals_at(at_s))
-    energy_mw = sum(d.position_mw for d in deals if isinstance(d, Position) and d.product not in RESERVES)
-    return energy_mw * QUARTER_S / step_s
+def _positions_mw(ledger: Ledger, at_s: int) -> float:
+    """The energy that the trader has sold elsewhere."""
+    deals = ledger.deals_at(at_s)
+    return sum(d.position_mw for d in deals if isinstance(d, Position) and d.product not in RESERVES)
 
 
 def _lacking_power(

@@ -1,3 +1,7 @@
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
 import pytest
 
 from controller.core.alarms import alarms_of
@@ -6,7 +10,9 @@ from controller.core.core import Core
 from controller.core.memory import Outage
 from controller.market.calendar import Product
 from controller.market.review import Award, review
+from controller.market.series import PriceSeries
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
+from tests.core.trading.site import position
 from tests.support import at
 
 
@@ -88,10 +94,67 @@ def test_nothing_is_bid_while_paused_or_held(top, hold):
     assert top.plan() == []
 
 
-def test_a_derated_battery_bids_less(top):
+def test_a_derated_battery_waits_for_the_last_call_and_then_bids_less_with_an_alarm(top):
+    top.tick(61, charge_limit_mw=5.0, discharge_limit_mw=10.0)
+    assert top.plan() == []
     top.now_s += 2700
     top.tick(61, charge_limit_mw=5.0, discharge_limit_mw=10.0)
+    assert top.core.plan_wanted
     assert {bid.power_mw for bid in top.plan()} == {4}
+    assert "fcr-2024-06-13 on 5 MW" in alarms_of(top.core)[MarketAlarm.BID_CUT]
+
+
+def test_a_derating_that_passes_before_the_gate_costs_no_bid(top):
+    top.tick(300, charge_limit_mw=2.0, discharge_limit_mw=2.0)
+    assert top.plan() == []
+    top.tick(2, charge_limit_mw=10.0, discharge_limit_mw=10.0)
+    assert {bid.power_mw for bid in top.plan()} == {8}
+    assert MarketAlarm.BID_CUT not in alarms_of(top.core)
+
+
+@pytest.mark.parametrize(
+    ("state", "first_hour"),
+    [({"answers": False}, 32), ({"charge_limit_mw": 0.0, "discharge_limit_mw": 0.0}, 28)],
+)
+def test_in_a_declared_outage_the_time_after_it_is_bid_across_a_restart(top, state, first_hour):
+    top.core.declare_outage(Outage(top.now_s, MIDNIGHT + 26 * HOUR))
+    top.core = Core(top.config, top.core.trading.prices.prices, top.now_s, memory=top.core.remember())
+    top.now_s += 2700
+    top.tick(70, **state)
+    bids = top.plan()
+    assert (bids[0].start_s, {bid.power_mw for bid in bids}) == (MIDNIGHT + first_hour * HOUR, {8})
+
+
+def test_a_battery_that_is_out_of_reach_unannounced_is_not_bid(top):
+    top.now_s += 2700
+    top.tick(5, answers=False)
+    assert top.core.plan_wanted is None
+
+
+def test_our_bid_comes_on_top_of_the_traders_position(top):
+    top.core.take(review([position(Product.FCR, 5, 28, 32)], top.core.trading.ledger.get))
+    assert [bid.power_mw for bid in top.plan()] == [8, 3, 8, 8, 8, 8]
+
+
+def test_the_stand_in_lets_an_afrr_bid_win_only_at_or_below_the_marginal_price_and_only_at_its_results():
+    top = BenchTop(start_s=MIDNIGHT + 9 * HOUR, market__awards="accept")
+    trading, day_s = top.core.trading, MIDNIGHT + 24 * HOUR
+    marginal = PriceSeries.regular(day_s, 4 * HOUR, [10, 10, 10])
+    trading.set_prices(replace(trading.prices.prices, afrr_up_marginal_eur_mw_h=marginal))
+    auction = trading.auctions.calendar.auction(Product.AFRR_UP, date(2024, 6, 13))
+    bids = trading.auctions.bid(
+        auction, day_s, np.repeat([2, 2, 2, 2, 0, 0], 16), np.repeat([9, 10, 10.01, 1], 16)
+    )
+
+    def statuses(at_s):
+        top.jump_to(at_s)
+        return [trading.ledger.bids[bid.id].status for bid in bids]
+
+    assert statuses(auction.results_s - 1) == ["pending"] * 4
+    top.core.planning.begin()
+    assert statuses(auction.results_s) == ["awarded", "awarded", "rejected", "pending"]
+    assert top.core.plan_wanted == "award"
+    assert statuses(auction.results_s + HOUR)[3] == "rejected"
 
 
 def test_the_long_day_has_a_five_hour_block():
