@@ -1,3 +1,4 @@
+import gc
 import signal
 import threading
 
@@ -25,3 +26,9 @@ settings.load_profile("truesoc")
 def pytest_make_parametrize_id(val, argname):
     """Bytes make unreadable ids, and a gzip's holds the time, on which parallel workers then disagree."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_sessionfinish():
+    """Collect now. A parallel worker that is still collecting 5 s after its last report is sent Ctrl-C."""
+    gc.collect()
+    gc.freeze()

@@ -8,6 +8,7 @@ import math
 
 from controller.config.site import Site
 from controller.config.thresholds import NEAR_END_SOC
+from controller.core.learning.fade import Fade
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Snapshot
 from controller.margins.estimator import Estimator
@@ -28,34 +29,10 @@ CUT_OFF_SOC = 0.3
 POSSIBLE_SOC = {HIGH: 0.3, LOW: 0.5}
 """So near to an end, a stall is that end if the margin allows it."""
 DOUBT_SOC = 0.04
-FADE_STEPS, FADE_STEP, FADE_S = 2, 0.15, (60, 2700)
-"""A taper falls at least so many times by this share, in a time between these two."""
 FURTHEST_SOC = {HIGH: 0.006, LOW: 0.04}
 """A taper counts only so near to the furthest SOC that has been shown."""
 FULL_V, NOT_FULL_V, EMPTY_V = (3.45, 3.8), 3.32, 2.9
 """Of an LFP cell with next to no current. Far above the first range, the cell is of another chemistry."""
-
-
-class _Fade:
-    """Tells a taper from a stop. A BMS at its end lets the power fade away, and a controller switches it off."""
-
-    def __init__(self, least_mw: float) -> None:
-        self._least_mw = least_mw
-        self._peak_mw = self._last_mw = self._seconds = 0.0
-        self._steps = 0
-
-    def faded(self, seconds: float, taken_mw: float) -> bool:
-        if taken_mw > self._last_mw + FADE_STEP * self._least_mw or taken_mw < -self._least_mw:
-            self._peak_mw, self._last_mw, self._seconds, self._steps = taken_mw, taken_mw, 0.0, 0
-        elif taken_mw > self._least_mw / 3:
-            self._seconds += seconds * (self._steps > 0)
-            if taken_mw < (1 - FADE_STEP) * self._last_mw:
-                self._last_mw, self._steps = taken_mw, self._steps + 1
-        else:
-            # It has to have come most of the way down before it stopped.
-            gentle = self._last_mw < self._peak_mw / 2 and self._peak_mw > 4 * self._least_mw
-            return gentle and self._steps >= FADE_STEPS and FADE_S[0] <= self._seconds <= FADE_S[1]
-        return False
 
 
 class _End:
@@ -66,7 +43,7 @@ class _End:
         self._likely_soc = CUT_OFF_SOC if side == LOW and estimator.priors.learns_ends else NEAR_END_SOC
         self._confirm_s = site.config.control.doubt_seconds
         self._stalled_s, self._refused_s, self._last_s = 0.0, 0.0, -math.inf
-        self._fade, self._least_shown = _Fade(self._tail_mw), 1.0
+        self._fade, self._least_shown = Fade(self._tail_mw), 1.0
         self._first_limit_mw: float | None = None
         self._live_limit = False
         """Some devices give only their rating as a limit."""
@@ -89,6 +66,7 @@ class _End:
         self._least_shown = min(self._least_shown, shown)
         furthest = min(self._least_shown + FURTHEST_SOC[side], self._likely_soc + 1e-9)
         faded = watching and self._fade.faded(tick.seconds, taken_mw) and shown <= furthest
+        faded = faded and self._fade.repeats(snapshot.now_s, shown)
         # Both limits near zero is a BMS that has tripped, and not one that is full.
         tripped = away_mw is not None and away_mw <= self._tail_mw
         if shown > POSSIBLE_SOC[side] or tripped or taken_mw > self._tail_mw:
