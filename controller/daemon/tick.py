@@ -123,7 +123,6 @@ class Daemon:
 
 
 def describe(found: Recalibration) -> str:
-    return (
-        f"the reported SOC was off by {'' if found.complete else 'at least '}{abs(found.error):.1%}, "
-        f"which the margin of {found.margin:.1%} {'covered' if found.covered else 'did NOT cover'}"
-    )
+    off = f"{'at least ' * (not found.complete)}{abs(found.error):.1%} too {'low' if found.error > 0 else 'high'}"
+    expected = f"{abs(found.centre):.1%} too {'low' if found.centre > 0 else 'high'}, give or take {found.margin:.1%}"
+    return f"the BMS had counted {off}, {'as' if found.covered else 'NOT as'} expected ({expected})"
