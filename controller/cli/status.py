@@ -76,6 +76,10 @@ def _health(status: Status) -> Iterator[tuple[str, str]]:
     reason = "" if status["mode"] == "running" else f": {status['mode_reason']}"
     yield "Mode", status["mode"] + reason + " (shadow: nothing is written)" * status["shadow"]
     yield "Time", _time(status["time"]) + ("" if status["ticking"] else "; THE TICK HAS STOPPED")
+    if status["standing_by"]:
+        yield "", "standing by: nothing is written until the handover"
+    if status["resume"]:
+        yield "Resumes", _ahead(status["resume"], status)
     for alarm in status["alarms"]:
         yield "ALARM", f"{alarm['name']}: {alarm['text']}"
     if not status["alarms"]:
@@ -91,15 +95,21 @@ def _battery(status: Status) -> Iterator[tuple[str, str]]:
     if soc["reported"] is None:
         yield "SOC", "unknown"
     else:
-        tube = f"{_percent(soc['estimated'])} ± {_percent(soc['margin'])}"
-        yield "SOC", f"{tube} ({status['policy']}); the BMS reports {_percent(soc['reported'])}"
+        estimate = f"{_percent(soc['estimated'])} ± {_percent(soc['margin'])}"
+        yield "SOC", f"{estimate} ({status['policy']}); the BMS reports {_percent(soc['reported'])}"
+        below, above = _percent(soc["discharge_margin"]), _percent(soc["charge_margin"])
+        yield "Margins", f"{below} toward empty, {above} toward full"
     yield "Power", f"{_mw(power['measured_mw'])}, setpoint {_mw(power['setpoint_mw'])}; positive is discharge"
     if fcr["committed_mw"]:
         sure = _mw(fcr["worst_case"]["deliverable_mw"])
         window = f"{_percent(fcr['window_low'])} to {_percent(fcr['window_high'])}"
-        yield "FCR", f"{_mw(fcr['committed_mw'])} sold, worst case {sure}; window {window}"
+        yield "FCR", f"{_mw(fcr['committed_mw'])} sold{_state(fcr)}, worst case {sure}; window {window}"
     else:
         yield "FCR", "none sold now"
+    for way in ("up", "down"):
+        if (afrr := status["afrr"][way])["committed_mw"]:
+            sure = _mw(afrr["worst_case"]["deliverable_mw"])
+            yield f"aFRR {way}", f"{_mw(afrr['committed_mw'])} sold{_state(afrr)}, worst case {sure}"
     visit, last = status["recalibration"]["next"], status["recalibration"]["last"]
     planned = visit and f"at {SIDES[visit['side']]}, {_ahead(visit['time'], status)}"
     yield "Recalibration", f"next {planned}" if visit else "none planned"
@@ -126,7 +136,18 @@ def _market(status: Status) -> Iterator[tuple[str, str]]:
         "Plan",
         f"made {_time(plan['made'])}" + ", too old" * (not plan["valid"]) if plan["made"] else "none",
     )
-    yield "Net revenue", f"{round(status['revenue']['net_eur']):,} EUR"
+    revenues = status["today"]["revenue"], status["month"]["revenue"], status["revenue"]
+    today, month, total = (f"{round(revenue['net_eur']):,} EUR" for revenue in revenues)
+    yield "Net revenue", f"{total}; this month {month}, today {today}"
+    cycles = status["cycles"]
+    budget = "" if cycles["budget"] is None else f", of {cycles['budget']:g} allowed"
+    yield "Cycles", f"{cycles['in_period']:.2f} in the last {cycles['period_days']} day(s){budget}"
+
+
+def _state(reserve: Status) -> str:
+    """What is not in order is in capitals."""
+    state = (reserve["state"] or "").replace("_", " ")
+    return state and f" and {state if state in ('held', 'delivered') else state.upper()}"
 
 
 def _figure(value: float | None, unit: str, places: int = 2) -> str:

@@ -47,6 +47,7 @@ class Ledger:
         """Day-ahead bids that were not awarded in full."""
         self.revision = 0
         """Grows with every change."""
+        self.positions_revision = 0
         self._deals: dict[int, dict[str, Deal]] = {}
         self._sums: dict[int, _Sums] = {}
         self.record(sorted(deals, key=lambda deal: deal.start_s))
@@ -64,6 +65,7 @@ class Ledger:
                 self._deals.setdefault(quarter_s, {})[key] = deal
             if isinstance(deal, Position):
                 self.positions[key] = deal
+                self.positions_revision += 1
                 continue
             self.bids[key] = deal
             if deal.awarded_mw is None:

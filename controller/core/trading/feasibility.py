@@ -1,5 +1,6 @@
 """What is owed and cannot be delivered, whatever is still traded."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -9,15 +10,18 @@ from controller.config.reserves import RESERVES
 from controller.config.site import Site
 from controller.core.memory import Outage
 from controller.core.trading.course import Course
+from controller.margins.policy import Estimate
 from controller.market.auctions import Auctions
 from controller.market.calendar import Product
-from controller.market.deals import QUARTER_S, Deal, Position, quarters_of
+from controller.market.deals import QUARTER_S, Deal, Position
 from controller.market.ledger import Ledger
 from controller.planning.problem import Mask
 from controller.times import HOUR_S, iso
 
+REFRESH_S = 300
 TOLERANCE_SOC = 0.01
 TOLERANCE_MW = 1e-3
+Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,51 @@ class Trouble:
         return f"{names} cannot be delivered in full {span}: {self.cause}"
 
 
-def power_troubles(
-    site: Site, ledger: Ledger, now_s: float, each_way_mw: tuple[float, float], outages: list[Outage]
+class Feasibility:
+    """Keeps its answer until a deal, an order or a limit changes, or some time has passed."""
+
+    def __init__(self, site: Site, auctions: Auctions) -> None:
+        self._site, self._auctions, self._ledger = site, auctions, auctions.ledger
+        self._near: tuple[object, list[Trouble]] = None, []
+        self._far: tuple[object, list[Trouble]] = None, []
+
+    def troubles(
+        self, now_s: float, estimate: Estimate | None, each_way_mw: tuple[float, float], outages: list[Outage]
+    ) -> list[Trouble]:
+        site, ledger = self._site, self._ledger
+        limits = [round(limit_mw / site.battery.power_mw, 2) for limit_mw in each_way_mw]
+        question = now_s // REFRESH_S, ledger.revision, limits, list(outages), estimate is None
+        if question == self._near[0]:
+            return self._near[1]
+        # A month of positions takes a while, so what lies beyond the horizon is looked at only once in an hour.
+        horizon_s = now_s // HOUR_S * HOUR_S + site.steps * site.step_s
+        if (far_question := (horizon_s, ledger.positions_revision, list(outages))) != self._far[0]:
+            far, rated_mw = (horizon_s, math.inf), (site.battery.power_mw,) * 2
+            self._far = (
+                far_question,
+                [
+                    *_power_troubles(site, ledger, far, rated_mw, outages),
+                    *_capacity_troubles(site, ledger, far),
+                ],
+            )
+        found = _power_troubles(site, ledger, (now_s, horizon_s), each_way_mw, outages)
+        if estimate:
+            course = Course.of(
+                site, ledger, now_s, site.steps, estimate=estimate, each_way_mw=each_way_mw, outages=outages
+            )
+            found += _energy_troubles(course, self._auctions)
+        else:
+            found += _capacity_troubles(site, ledger, (now_s, horizon_s))
+        self._near = question, sorted(found + self._far[1], key=lambda trouble: trouble.start_s)
+        return self._near[1]
+
+
+def _power_troubles(
+    site: Site, ledger: Ledger, span_s: Span, each_way_mw: tuple[float, float], outages: list[Outage]
 ) -> list[Trouble]:
-    """Of the trader's positions, however far ahead. Our own bids were made to fit."""
+    """Of the trader's positions. Our own bids were made to fit."""
     found = []
-    for start_s in _position_quarters_s(ledger, now_s):
+    for start_s in _position_quarters_s(ledger, *span_s):
         if any(outage.start_s < start_s + QUARTER_S and outage.end_s > start_s for outage in outages):
             found.append((start_s, "an outage is declared"))
         elif cause := next(_lacking_power(site, ledger, start_s, each_way_mw), None):
@@ -46,11 +89,11 @@ def power_troubles(
     return _joined(ledger, found, QUARTER_S)
 
 
-def capacity_troubles(site: Site, ledger: Ledger, from_s: float) -> list[Trouble]:
-    """Of positions beyond the horizon: runs of them that no battery of this size could deliver, from any SOC."""
+def _capacity_troubles(site: Site, ledger: Ledger, span_s: Span) -> list[Trouble]:
+    """Where the SOC cannot be known: runs of positions that no battery of this size could deliver, from any SOC."""
     battery, found, last_s = site.battery, [], 0
     low, high = battery.soc_min, battery.soc_max
-    for start_s in _position_quarters_s(ledger, from_s):
+    for start_s in _position_quarters_s(ledger, *span_s):
         floor, ceiling = site.window(ledger.sold_mw(start_s))
         change = battery.soc_change_at(_positions_mw(ledger, start_s), QUARTER_S / HOUR_S)
         if start_s != last_s + QUARTER_S or not change:
@@ -62,14 +105,13 @@ def capacity_troubles(site: Site, ledger: Ledger, from_s: float) -> list[Trouble
     return _joined(ledger, found, QUARTER_S)
 
 
-def energy_troubles(course: Course, auctions: Auctions) -> list[Trouble]:
+def _energy_troubles(course: Course, auctions: Auctions) -> list[Trouble]:
     """Our own energy trades can be traded back. The trader's positions and all reserves have to be delivered."""
     site, ledger, can_trade = course.site, auctions.ledger, tradable(course, auctions)
     starts_s = range(course.start_s, course.start_s + course.steps * site.step_s, site.step_s)
     firm_mw = np.zeros(course.steps)
-    for quarter_s in _position_quarters_s(ledger, course.now_s):
-        if quarter_s < starts_s.stop:
-            firm_mw[course.step_at(quarter_s)] += _positions_mw(ledger, quarter_s) * QUARTER_S / site.step_s
+    for quarter_s in _position_quarters_s(ledger, course.now_s, starts_s.stop):
+        firm_mw[course.step_at(quarter_s)] += _positions_mw(ledger, quarter_s) * QUARTER_S / site.step_s
     misses = course.misses(*course.choices_mw(can_trade, firm_mw), *course.corridor(room=0))
     first, found = course.step_at(course.now_s + 60 * site.config.market.intraday.lead_minutes), []
     for step, (start_s, miss) in enumerate(zip(starts_s, misses, strict=True)):
@@ -96,11 +138,14 @@ def tradable(course: Course, auctions: Auctions) -> Mask:
     return np.asarray(steps | market.planned_imbalance)
 
 
-def _position_quarters_s(ledger: Ledger, from_s: float) -> list[int]:
-    coming = (deal for deal in ledger.positions.values() if deal.position_mw and deal.end_s > from_s)
-    return sorted(
-        {start_s for deal in coming for start_s in quarters_of(deal) if start_s + QUARTER_S > from_s}
-    )
+def _position_quarters_s(ledger: Ledger, from_s: float, until_s: float) -> list[int]:
+    first_s, quarters_s = int(from_s) // QUARTER_S * QUARTER_S, set[int]()
+    for deal in ledger.positions.values():
+        if (version := deal.versions[-1]).power_mw and version.end_s > first_s:
+            quarters_s.update(
+                range(max(version.start_s, first_s), int(min(version.end_s, until_s)), QUARTER_S)
+            )
+    return sorted(quarters_s)
 
 
 def _positions_mw(ledger: Ledger, at_s: int) -> float:

@@ -10,12 +10,9 @@ from controller.core.memory import Memory
 from controller.core.sensing.derating import Derating
 from controller.core.trading.bidding import Bidding
 from controller.core.trading.bookkeeping import Bookkeeper
-from controller.core.trading.course import Course
 from controller.core.trading.feasibility import (
+    Feasibility,
     Trouble,
-    capacity_troubles,
-    energy_troubles,
-    power_troubles,
     tradable,
 )
 from controller.core.trading.headroom import Headroom
@@ -31,9 +28,6 @@ from controller.market.review import Change
 from controller.market.series import Prices
 from controller.market.settlement import Quarter
 from controller.times import DAY_S
-
-TROUBLES_S = 300
-"""What cannot be delivered is worked out this often, and at once when a deal or an order changes."""
 
 
 class Trading:
@@ -59,7 +53,7 @@ class Trading:
         """Set by the shell, with the reason, while bids could not be stored safely."""
         self.decided: deque[Bid] = deque(maxlen=KEEP_DEALS)
         """Results that the stand-in for the trader gave, for the shell to take out and store."""
-        self._troubles: tuple[object, list[Trouble]] = None, []
+        self._feasibility = Feasibility(site, self.auctions)
 
     def set_prices(self, prices: Prices) -> None:
         self.prices = PriceView(self._site.config, prices)
@@ -83,25 +77,13 @@ class Trading:
         )
 
     def troubles(self, now_s: float, estimate: Estimate | None) -> list[Trouble]:
-        """What is owed and cannot be delivered. While the SOC is unknown, only power can be judged."""
-        site, each_way_mw, outages = self._site, self.bidding.each_way_mw, self._memory.outages
-        limits = [round(limit_mw / site.battery.power_mw, 2) for limit_mw in each_way_mw]
-        question = now_s // TROUBLES_S, self.ledger.revision, limits, list(outages), estimate is None
-        if question != self._troubles[0]:
-            found = power_troubles(site, self.ledger, now_s, each_way_mw, outages)
-            found += capacity_troubles(site, self.ledger, now_s + site.steps * site.step_s * bool(estimate))
-            if estimate:
-                found += energy_troubles(self._whole_course(now_s, estimate), self.auctions)
-            self._troubles = question, sorted(found, key=lambda trouble: trouble.start_s)
-        return self._troubles[1]
+        """What is owed and cannot be delivered."""
+        return self._feasibility.troubles(now_s, estimate, self.bidding.each_way_mw, self._memory.outages)
 
     def headroom(self, now_s: float, estimate: Estimate, growth_per_step: float) -> Headroom:
-        course = self._whole_course(now_s, estimate)
+        course = self.restoration.course(
+            self.battery(now_s, estimate), now_s + self._site.steps * self._site.step_s
+        )
         left_mwh = self.cycles.left_mwh(now_s, np.array([now_s + DAY_S]))
         growth = growth_per_step * np.arange(1, course.steps + 1, dtype=np.float64)
         return Headroom(course, tradable(course, self.auctions), growth, float(left_mwh[0]))
-
-    def _whole_course(self, now_s: float, estimate: Estimate) -> Course:
-        return self.restoration.course(
-            self.battery(now_s, estimate), now_s + self._site.steps * self._site.step_s
-        )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from controller.config.reserves import AFRR
 from controller.core.core import Core
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
@@ -35,6 +36,7 @@ class Sample:
     charge_margin: float | None = None
     afrr_up_mw: float = 0.0
     afrr_down_mw: float = 0.0
+    afrr_called_mw: float | None = None
 
     @classmethod
     def of(cls, core: Core, at_s: int) -> Self:
@@ -57,6 +59,7 @@ class Sample:
             charge_margin=soc_range.charge_margin if soc_range else None,
             afrr_up_mw=core.sold_mw.get(Product.AFRR_UP, 0.0),
             afrr_down_mw=core.sold_mw.get(Product.AFRR_DOWN, 0.0),
+            afrr_called_mw=sum(core.dispatcher.last.called_mw.get(product, 0.0) for product in AFRR),
         )
 
 

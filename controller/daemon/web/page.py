@@ -21,8 +21,7 @@ def page_routes() -> list[web.RouteDef]:
     files = [
         FOLDER / "style.css",
         FOLDER / "charts.js",
-        FOLDER / "status_charts.js",
-        FOLDER / "status.js",
+        *sorted(FOLDER.glob("status*.js")),
         plotly_script(),
     ]
     return [

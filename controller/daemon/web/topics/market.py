@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from datetime import date, timedelta
 
+from controller.config.reserves import RESERVES
 from controller.core.core import Core
 from controller.daemon.summaries import revenue_row, summary_row
 from controller.daemon.tick import Daemon
@@ -89,9 +90,9 @@ METRICS: dict[str, list[Metric]] = {
         Metric("net_revenue_euros", "All revenue, less wear.", lambda d: d.core.trading.accounts.revenue.net_eur),
         Metric("revenue_unsettled_seconds_total", "Time left out of them for want of a price, an award or a reading.",
                lambda d: d.core.trading.accounts.revenue.unsettled_seconds),
-        Metric("price_euros_per_joule", "The price now. Times 3.6e9 it is EUR/MWh, or for FCR EUR/MW/h.",
+        Metric("price_euros_per_joule", "The price now. Times 3.6e9 it is EUR/MWh, or for a reserve EUR/MW/h.",
                lambda d: {market: d.core.trading.prices.cleared(market, d.core.now_s)
-                          for market in (Product.DAY_AHEAD, Product.FCR)},
+                          for market in (Product.DAY_AHEAD, *RESERVES)},
                ("market",), scale=1 / JOULES, live=True),
         Metric("prices_stale", "1 while the forecast stands in for prices that should be out.",
                lambda d: d.core.trading.prices.stale(d.core.now_s)),

@@ -74,6 +74,8 @@ METRICS: dict[str, list[Metric]] = {
         Metric("alarm", "1 while the alarm is active.",
                lambda d: {name: name in d.alarms for name in ALARMS}, ("alarm",)),
         Metric("shadow", "1 in shadow mode, when nothing is written.", lambda d: d.config.control.shadow),
+        Metric("standing_by", "1 while it is paused before the handover, when nothing is written.",
+               lambda d: d.core.orders.standing_by),
         Metric("rated_power_watts", "The configured power.", lambda d: d.config.battery.power_mw, scale=WATTS),
         Metric("rated_energy_joules", "The configured energy.", lambda d: d.config.battery.energy_mwh, scale=JOULES),
     ],
