@@ -3,6 +3,8 @@
 Every decision gets its prices here, so this is the one place that keeps the future from leaking.
 """
 
+import math
+from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
@@ -16,9 +18,32 @@ from controller.market.series import Prices, PriceSeries
 from controller.times import DAY_S
 
 HISTORY_DAYS = 21
-HALF_LIFE_DAYS = {Product.DAY_AHEAD: 6.0, Product.FCR: 3.0}
-OTHER_KIND_OF_DAY = 0.3
-"""The weight of a working day in a weekend's forecast, and the other way round."""
+HALF_LIFE_DAYS = 6.0
+FADING = 0.6
+"""What each further day leaves of all that is carried over."""
+
+
+@dataclass(frozen=True)
+class Habits:
+    """How one product's prices behave."""
+
+    other_kind_of_day: float
+    """The weight of a working day in a typical weekend, and the other way round."""
+    carried: float = 0.0
+    """The share of the last day's difference from a typical day that the next day repeats."""
+    spike_deviations: float = math.inf
+    """A price is a spike by as much as it lies more than so many median deviations above its hour's median."""
+    spike_carried: float = 0.0
+    largest_spike: float = 0.0
+    """The very highest spikes seldom repeat, so no more than this is carried."""
+
+
+HABITS = {
+    Product.DAY_AHEAD: Habits(
+        other_kind_of_day=0.3, spike_deviations=4, spike_carried=0.6, largest_spike=300
+    ),
+    Product.FCR: Habits(other_kind_of_day=0.1, carried=0.5),
+}
 
 
 class PriceView:
@@ -108,34 +133,60 @@ class PriceView:
         if (users := self._users[product]) is not None:
             prices = np.where(np.isnan(prices), users.on_grid(start_s, step_s, steps), prices)
         if np.isnan(prices).any():
-            prices = np.where(np.isnan(prices), self._forecast(product, known, start_s), prices)
+            ours = _forecast(self._calendar, product, known, start_s, step_s, steps) if len(known) else None
+            prices = np.where(np.isnan(prices), self._priors[product] if ours is None else ours, prices)
         return prices
 
-    def _forecast(self, product: Product, known: PriceSeries, start_s: int) -> Floats:
-        """The mean price at each time of day, leaning on recent days and on days of the same kind."""
-        step_s = self._market.step_s
-        if not len(known):
-            return np.full(self._span_steps, self._priors[product])
-        # Counted back from the last price that we have, so that stale prices still give a daily shape.
-        past_steps = HISTORY_DAYS * DAY_S // step_s
-        past_s = int(known.ends_s[-1]) // step_s * step_s - past_steps * step_s
-        past = known.on_grid(past_s, step_s, past_steps)
-        age_days = np.arange(past_steps)[::-1] * step_s / DAY_S
-        recency = np.where(np.isnan(past), 0, 0.5 ** (age_days / HALF_LIFE_DAYS[product]))
-        past_slot, past_weekend = self._time_of_week(past_s, past_steps)
-        slot, weekend = self._time_of_week(start_s, self._span_steps)
 
-        slots, level = DAY_S // step_s, float(known.prices[-past_steps:].mean())
-        profiles = np.full((2, slots), level)
-        for kind, profile in enumerate(profiles):
-            weight = recency * np.where(past_weekend == kind, 1, OTHER_KIND_OF_DAY)
-            total = np.bincount(past_slot, weight, slots)
-            np.divide(
-                np.bincount(past_slot, weight * np.nan_to_num(past), slots), total, profile, where=total > 0
-            )
-        return np.asarray(profiles[weekend, slot])
+def _forecast(
+    calendar: Calendar, product: Product, known: PriceSeries, start_s: int, step_s: int, steps: int
+) -> Floats:
+    """A typical day, and what is left of the way in which the last day differed from it.
 
-    def _time_of_week(self, start_s: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        day, second = np.divmod(self._calendar.wall_clock_s(start_s, steps), DAY_S)
-        weekday = (day + 3) % 7  # 1970 began on a Thursday.
-        return second // self._market.step_s, (weekday >= 5).astype(int)
+    Spikes come in spells of a few days, and then end. So they are kept out of the typical day, where they would
+    linger for weeks, and are carried over from the last day alone.
+    """
+    habits = HABITS[product]
+    days, past = _history(calendar, known, step_s)
+    priced = ~np.isnan(past)
+    level = float(known.prices[-past.size :].mean())
+    ordinary = _without_spikes(np.where(priced.any(axis=0), past, level), habits.spike_deviations)
+
+    typical = np.full((2, past.shape[1]), level)
+    recency = 0.5 ** ((days[-1] - days) / HALF_LIFE_DAYS)
+    for weekend, profile in enumerate(typical):
+        weight = (
+            priced * (recency * np.where(_is_weekend(days) == weekend, 1, habits.other_kind_of_day))[:, None]
+        )
+        total = weight.sum(axis=0)
+        np.divide((weight * np.nan_to_num(ordinary)).sum(axis=0), total, profile, where=total > 0)
+
+    spike = (past[-1] - ordinary[-1]).clip(max=habits.largest_spike)
+    carried = (
+        habits.carried * (ordinary[-1] - typical[_is_weekend(days[-1:])[0]]) + habits.spike_carried * spike
+    )
+    day, second = np.divmod(calendar.wall_clock_s(start_s, steps), DAY_S)
+    slot, later_days = second // step_s, np.maximum(day - days[-1] - 1, 0)
+    return np.asarray(typical[_is_weekend(day), slot] + FADING**later_days * np.nan_to_num(carried)[slot])
+
+
+def _history(calendar: Calendar, known: PriceSeries, step_s: int) -> tuple[np.ndarray, Floats]:
+    """The last days that have prices, by the wall clock, and a row of prices for each, with NaN in the gaps."""
+    # Counted back from the last price that we have, so that stale prices still give a daily shape.
+    steps = HISTORY_DAYS * DAY_S // step_s
+    start_s = (int(known.ends_s[-1]) // step_s - steps) * step_s
+    day, second = np.divmod(calendar.wall_clock_s(start_s, steps), DAY_S)
+    past = np.full((day[-1] - day[0] + 1, DAY_S // step_s), np.nan)
+    past[day - day[0], second // step_s] = known.on_grid(start_s, step_s, steps)
+    return np.arange(day[0], day[-1] + 1), past
+
+
+def _without_spikes(past: Floats, deviations: float) -> Floats:
+    if math.isinf(deviations):
+        return past
+    median = np.nanmedian(past, axis=0)
+    return np.asarray(np.minimum(past, median + deviations * np.nanmedian(np.abs(past - median))))
+
+
+def _is_weekend(days_since_1970: np.ndarray) -> np.ndarray:
+    return np.where((days_since_1970 + 3) % 7 >= 5, 1, 0)  # 1970 began on a Thursday.

@@ -51,3 +51,25 @@ def test_the_shape_keeps_to_the_wall_clock_across_a_clock_change():
     series = PriceSeries.regular(saturday - 5 * 86400, 3600, np.tile(SHAPE, 6))
     expected = PriceView(make_config(), Prices(series)).expected
     assert expected(Product.DAY_AHEAD, saturday, at("2024-10-27T19:00+01:00"), 1) == approx(SHAPE[19])
+
+
+def after(last_days, product=Product.DAY_AHEAD):
+    """The next three days' forecast at 18:00, after three weeks of 100 or so that end with these evenings."""
+    days = np.full((21, 24), 100.0) + np.resize([-5, 5], 21)[:, None]
+    days[-len(last_days) :, 18] = last_days
+    series = PriceSeries.regular(MIDNIGHT - 20 * 86400, 3600, days.ravel())
+    prices = PriceView(make_config(), Prices(series, series))
+    return prices.expected(product, MIDNIGHT, MIDNIGHT + 86400 + 18 * 3600, 193)[::96]
+
+
+def test_a_spike_is_expected_again_tomorrow_and_then_fades():
+    assert after([345]) == approx([100 + 120, 100 + 72, 100 + 43], abs=10)
+    assert after([3000]) == approx(after([2000]))
+
+
+def test_a_spell_of_spikes_that_has_ended_leaves_little_behind():
+    assert after([500, 800, 400, 100]).max() < 120
+
+
+def test_the_fcr_price_keeps_half_of_its_last_move():
+    assert after([140], Product.FCR)[0] == approx(100 + 40 * 0.57, abs=3)
