@@ -55,7 +55,7 @@ def test_the_shape_keeps_to_the_wall_clock_across_a_clock_change():
 
 def after(last_days, product=Product.DAY_AHEAD):
     """The next three days' forecast at 18:00, after three weeks of 100 or so that end with these evenings."""
-    days = np.full((21, 24), 100.0) + np.resize([-5, 5], 21)[:, None]
+    days = np.full((21, 24), 100.0) + np.resize([-5, 0, 5], 21)[:, None]
     days[-len(last_days) :, 18] = last_days
     series = PriceSeries.regular(MIDNIGHT - 20 * 86400, 3600, days.ravel())
     prices = PriceView(make_config(), Prices(series, series))
@@ -63,7 +63,7 @@ def after(last_days, product=Product.DAY_AHEAD):
 
 
 def test_a_spike_is_expected_again_tomorrow_and_then_fades():
-    assert after([345]) == approx([100 + 120, 100 + 72, 100 + 43], abs=10)
+    assert after([320]) == approx([100 + 120, 100 + 72, 100 + 43], abs=10)
     assert after([3000]) == approx(after([2000]))
 
 
