@@ -58,7 +58,7 @@ class Driver(Protocol):
     """Every call ends within a deadline, and fails only with DeviceError.
 
     A driver connects when it has to, so the caller just tries again after an error.
-    Nothing is queued or retried: only the newest command is ever pending.
+    Nothing is queued: only the newest command is ever pending. Only a busy device is asked again.
     """
 
     async def read(self) -> Reading:

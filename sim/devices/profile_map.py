@@ -1,5 +1,6 @@
 """A device that behaves as a profile expects: the profile read backward."""
 
+import math
 from collections.abc import Collection, Iterable
 
 from drivers.profiles.control import POWER_SOURCES, Step
@@ -40,7 +41,11 @@ class ProfileMap(PointMap):
 
     def _live(self) -> dict[str, float]:
         values: dict[str, float] = {}
-        for name, value in self._measured().items():
+        measured = self._measured()
+        for name in ("charge_limit_w", "discharge_limit_w"):
+            if math.isnan(measured[name]):  # Where the BMS gives no limit, the converter shows its rating.
+                measured[name] = measured["rated_power_w"]
+        for name, value in measured.items():
             values |= self._spread(name, value)
         reading, status = self.inverter.measure(), self._profile.status
         values |= _show(status.remote, bool(reading.remote)) | _show(status.ready, bool(reading.ready))

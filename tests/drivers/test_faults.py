@@ -120,7 +120,7 @@ async def test_an_unusable_value_is_unknown_and_named(profile):
     cases = [(kind, field) for kind in kinds for field in QUANTITIES if field not in ("rated_mw", "soh")]
     cases += [("sentinel", "soh")]
     cases += [("out_of_range", field) for field in ("soc", "power_mw", "frequency_hz")]
-    async with rig(profile) as site:
+    async with rig(profile, settings={"max_age_seconds": 600}) as site:
         for field, value in EXTRAS.items():
             site.emulator.inject("stuck", field=field, value=value)
         healthy = await site.driver.read()

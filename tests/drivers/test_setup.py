@@ -5,10 +5,14 @@ import sys
 
 import pytest
 
+from controller.daemon.device import Device
+from controller.errors import InputError
 from drivers.droop import Droop
 from drivers.factory import SetupError, open_driver
 from drivers.profiles.schema import SHIPPED, load_profile
 from drivers.settings import DeviceSettings
+from tests.drivers.rig import RELEASED
+from tests.support import make_config
 
 GENERIC = (SHIPPED / "generic-modbus.toml").read_text()
 
@@ -99,6 +103,31 @@ def test_capabilities(profile, revert_seconds, modes, warning):
     assert can.revert_seconds == revert_seconds
     assert [mode for mode in ("device", "controller") if can.fcr_problem(mode) is None] == modes
     assert any(warning in text for text in can.warnings)
+
+
+@pytest.mark.parametrize(
+    ("profile", "given", "mode", "warned"),
+    [
+        ("sunspec", None, "controller", False),
+        ("sunspec", "device", "device", True),
+        ("generic-modbus", None, "device", False),
+        ("generic-modbus", "controller", "controller", False),
+        (str(RELEASED / "generic-modbus.toml"), "device", "device", True),
+    ],
+)
+def test_who_adds_the_droop(profile, given, mode, warned):
+    device = Device(make_config(device__profile=profile, control__fcr=given))
+    assert device.config.control.fcr == mode
+    assert any("unsafe" in warning for warning in device.warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [({}, "too slow for FCR"), ({"market__fcr__enabled": False, "market__afrr__enabled": True}, "no aFRR")],
+)
+def test_the_daemon_refuses_a_reserve_that_the_device_cannot_deliver(keys, message):
+    with pytest.raises(InputError, match=message):
+        Device(make_config(device__profile="sma-sunny-island", **keys))
 
 
 def test_a_modbus_site_never_loads_opc_ua():

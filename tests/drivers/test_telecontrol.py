@@ -21,7 +21,12 @@ async def site_with_unit(profile, **keys):
     async with emulator_for("sunspec", Clock()) as battery, emulator_for(profile, Clock()) as unit:
         battery.inject("stuck", field=FIELD, value=9)
         unit.inject("stuck", field=FIELD, value=-2.5)
-        telecontrol = {"url": unit.settings().url, "security": "none", "max_age_seconds": 600} | keys
+        telecontrol = {
+            "url": unit.settings().url,
+            "security": "none",
+            "max_age_seconds": 600,
+            "timeout_seconds": 20,
+        } | keys
         async with connected(battery.settings(telecontrol=telecontrol)) as driver:
             await driver.read()
             yield driver, unit
@@ -82,7 +87,7 @@ async def test_a_unit_with_a_map_of_its_own(tmp_path):
         emulator_for("generic-modbus", Clock()) as battery,
     ):
         url = f"modbus://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-        telecontrol = {"url": url, "unit": 7, "profile": str(tmp_path / "unit.toml")}
+        telecontrol = {"url": url, "unit": 7, "timeout_seconds": 20, "profile": str(tmp_path / "unit.toml")}
         async with connected(battery.settings(telecontrol=telecontrol)) as driver:
             await driver.read()
             await settles_at(driver, -1.5)

@@ -8,14 +8,17 @@ import aiohttp
 import pytest
 from asyncua import Client, ua
 
+from controller.backtest.plant import build_plant
 from controller.cli.emulate import emulate
 from controller.errors import InputError
 from drivers import Command
 from drivers.errors import SetupError
+from drivers.profiles.schema import load_profile
 from drivers.settings import DeviceSettings
+from sim.emulator import Emulator
 from sim.faults import load_scenario
 from tests.drivers.rig import FULL_PROFILES, Clock, connected, emulator_for, rig
-from tests.support import debian_tool
+from tests.support import debian_tool, make_config
 
 
 async def scrape(url):
@@ -90,6 +93,20 @@ def test_a_bad_scenario(tmp_path, text, message):
     (tmp_path / "faults.toml").write_text(text)
     with pytest.raises(SetupError, match=message):
         load_scenario(tmp_path / "faults.toml")
+
+
+@pytest.mark.parametrize("profile", [*FULL_PROFILES, "sunspec-legacy"])
+@pytest.mark.parametrize(("kind", "has_cells"), [("healthy", True), ("bare", False)])
+async def test_a_map_serves_what_its_battery_shows_and_nothing_as_invalid(profile, kind, has_cells):
+    clock = Clock()
+    plant = build_plant(make_config(), clock(), model=kind)
+    async with (
+        Emulator(plant, clock, profile=profile, **{f"{load_profile(profile).protocol}_port": 0}) as emulator,
+        connected(emulator.settings()) as driver,
+    ):
+        reading, shown = await driver.read(), plant.measure()
+    assert (reading.invalid, reading.cell_max_v is not None) == ((), has_cells)
+    assert (reading.cell_min_v, reading.soh) == pytest.approx((shown.cell_min_v, shown.soh), abs=1e-3)
 
 
 async def test_both_protocols_show_one_battery():

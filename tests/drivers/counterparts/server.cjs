@@ -14,13 +14,17 @@ const COMMANDS = {
   UInt32: { Heartbeat: 0, RevertSeconds: 0, DroopRevertSeconds: 0 },
 };
 
-async function serve(policies, port, trust) {
-  const server = new OPCUAServer({
+async function serve(trust) {
+  const [first, ...alternateEndpoints] = Object.entries(JSON.parse(ports)).map(([offer, port]) => ({
     host: "127.0.0.1",
     hostname: "127.0.0.1",
     port,
-    securityPolicies: policies.map((name) => SecurityPolicy[name]),
+    securityPolicies: offer.split("+").map((name) => SecurityPolicy[name]),
     securityModes: [MessageSecurityMode.SignAndEncrypt],
+  }));
+  const server = new OPCUAServer({
+    ...first,
+    alternateEndpoints,
     serverCapabilities: { maxSessions: 2, operationLimits: { maxNodesPerRead: 4 } },
     serverCertificateManager: trust,
     userCertificateManager: trust,
@@ -51,7 +55,7 @@ async function serve(policies, port, trust) {
 (async () => {
   const trust = new OPCUACertificateManager({ rootFolder: path.join(folder, "trust"), automaticallyAcceptUnknownCertificate: true });
   await trust.initialize();
-  for (const [offer, port] of Object.entries(JSON.parse(ports))) await serve(offer.split("+"), port, trust);
+  await serve(trust);
   console.log("ready");
   process.stdin.on("end", () => process.exit(0)).resume();
 })();
