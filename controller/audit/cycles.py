@@ -38,6 +38,10 @@ class Leg:
     """The share of the range by which the battery has become fuller: 1 from empty to full, and 0 from full to full."""
 
     @property
+    def lower_soc(self) -> float:
+        return min(self.start.soc, self.end.soc)
+
+    @property
     def terms(self) -> tuple[float, float, float]:
         """The net energy taken in, the energy moved either way, and the hours."""
         at_s, _, charged_mwh, discharged_mwh = (b - a for a, b in zip(self.start, self.end, strict=True))
@@ -87,6 +91,11 @@ class Cycles:
         self._left: _Stay | None = None
         self._start: Point | None = None
         self._lowest: Point | None = None
+
+    @property
+    def crossings(self) -> list[Leg]:
+        """The legs from one end to the other."""
+        return [leg for leg in self.between_ends if leg.rise]
 
     def observe(self, point: Point, end: int) -> None:
         """`end` is HIGH or LOW while the device is at that end, and else 0."""

@@ -48,9 +48,14 @@ def limits(audit: Audit) -> list[str]:
             f"The battery never showed that it was empty; the lowest SOC was {_percent(cycles.lowest_soc)}. "
             "Fade and imbalance show only there, so it may stop before 0 %. One discharge to the cut-off would tell."
         )
+    if audit.floor_soc:
+        said.append(
+            f"Its discharge stops at {_percent(audit.floor_soc)}, which looks like a setting. truesoc's margins take "
+            "that for empty, and the cells may hold more."
+        )
     if not audit.log.has_limits:
         said.append(
-            "The log has no power limits or cell voltages, so an end shows only where the SOC itself says so."
+            "The log has no power limits or cell voltages, so an end shows only in the SOC and in a fading power."
         )
     if 0 < len(audit.corrections) < FEW_CORRECTIONS:
         said.append(f"{_count(len(audit.corrections), 'correction')} cannot prove how often a margin holds.")
@@ -111,14 +116,14 @@ def _capacity(audit: Audit) -> str:
             f"Unknown. It takes a discharge of {100 * DEEP_SOC:.0f} points or more from full to measure it."
         )
     said = f"It holds {_amount(usable_mwh, 'Wh')}, {_percent(usable_mwh / nameplate_mwh)} of the nameplate"
-    legs = [leg for leg in audit.replay.cycles.between_ends if leg.rise]
-    if not legs:
+    legs = audit.replay.cycles.crossings
+    if not audit.is_end_to_end:
         deepest = _amount(audit.shown_mwh or 0.0, "Wh")
         return (
             f"{said}, if the BMS's scale holds down to 0 %. The deepest discharge from full gave {deepest}."
         )
     said += f", metered {'once' if len(legs) == 1 else f'{len(legs)} times'} between full and empty."
-    shown = min(legs[-1].start.soc, legs[-1].end.soc)
+    shown = legs[-1].lower_soc
     return (
         f"{said} When it was last empty, the SOC still read {_percent(shown)}."
         if shown >= NOTABLE_SOC

@@ -14,8 +14,7 @@ from controller.config.market import MarketConfig
 from controller.errors import InputError
 from controller.tables.content import FormatError, Limits, naming, quoted
 from controller.tables.head import words
-from controller.tables.samples import Samples
-from controller.tables.series import Recording, read_recording
+from controller.tables.series import Recording, Samples, read_recording
 from controller.tables.table import Table, open_table
 from controller.tables.times.stamps import Ints
 from controller.times import DAY_S, iso

@@ -85,10 +85,10 @@ def read_numbers(texts: Sequence[str], mark: str) -> Floats:
 class NumberColumn:
     """For tables in which every number matters, so that any doubt is an error."""
 
-    def __init__(self, row_word: str, usual_mark: str | None = None, dot_is_decimal: bool = False) -> None:
+    def __init__(self, row_word: str, usual_mark: str | None) -> None:
         """`usual_mark` is the decimal mark that the rest of the file suggests."""
         self._row_word = row_word
-        self._usual_mark = "." if dot_is_decimal else usual_mark
+        self._usual_mark = usual_mark
         self._codes = array("i")
         self._code_of: dict[str, int] = {}
         self._first_lines: list[int] = []

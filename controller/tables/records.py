@@ -134,7 +134,8 @@ def _from_json(text: bytes, layouts: Sequence[Layout]) -> list[Record]:
         if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
             raise FormatError(f"expected a list of objects with {_expected(choices)}")
         for number, row in enumerate(rows, 1):
-            layout = max(choices, key=lambda choice: -len(set(choice.required) - row.keys()))
+            lacking = [len(set(choice.required) - row.keys()) for choice in choices]
+            layout = choices[lacking.index(min(lacking))]
             records.append(Record(layout, "entry", number, row))
     _read_numbers(records, ".")
     return records

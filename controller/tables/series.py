@@ -13,7 +13,8 @@ import numpy as np
 from controller.arrays import Floats
 from controller.tables.content import FormatError, quoted
 from controller.tables.numbers import likely_mark, read_numbers, shown_mark, with_unit
-from controller.tables.samples import Channel, Lane, Part, Samples
+from controller.tables.samples import Channel, Lane, Part
+from controller.tables.samples import Samples as Samples
 from controller.tables.sheets import Block
 from controller.tables.table import TOO_WIDE, Table
 from controller.tables.times.instants import SHOWN_LINES, Notes, not_a_time

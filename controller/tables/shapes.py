@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from controller.tables.content import FormatError, Limits
 from controller.tables.head import words
@@ -28,13 +29,13 @@ def find_reshape(top: list[Row], limits: Limits) -> Reshape | None:
     """What turns the rows of this sheet into an ordinary table, if it is none."""
     for index, (_, cells) in enumerate(top[:20]):
         if len(cells) > _LEAST_PERIODS and (columns := _periods_across(cells)):
-            return lambda rows: _unfolded(rows, index, columns, limits)
+            return partial(_unfolded, heading_index=index, columns=columns, limits=limits)
         names = [words(cell) for cell in cells]
         found = (next((n for n, name in enumerate(names) if re.fullmatch(part, name)), -1) for part in _PARTS)
         parts = list(itertools.takewhile(lambda n: n >= 0, found))
         if len(parts) >= 3 and not any(looks_like_date(c) and not is_number(c) for c in top[-1][1]):
             # With no minutes, the hour stays a column, since it may count from 1.
-            return lambda rows: _with_dates(rows, index, parts if len(parts) > 4 else parts[:3])
+            return partial(_with_dates, heading_index=index, parts=parts if len(parts) > 4 else parts[:3])
     return None
 
 

@@ -70,10 +70,6 @@ def in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
         yield Block.of([first, *itertools.islice(rows, BLOCK_CELLS // max(len(first[1]), 4))])
 
 
-def from_text(text: bytes, limits: Limits) -> Sheet:
-    return from_csv([text.decode()], limits)
-
-
 def from_csv(pieces: Iterable[str], limits: Limits) -> Sheet:
     """Reads on only as blocks are asked for, so a file of any length takes little memory."""
     lines = itertools.chain.from_iterable(_lines(pieces, limits))

@@ -187,7 +187,7 @@ def test_bad_input_is_named(options, message, log, site_file):
 
 
 def test_a_real_log_of_hourly_means_and_changes(tmp_path):
-    """Its last 40 days, against the model-labelled figure of 5.2 kWh."""
+    """Its last 40 days, in which it often stops at its floor of 10 %. The model-labelled figure is 5.2 kWh."""
     heading, *lines = (
         gzip.decompress(real_data("logs/home_assistant_2024.csv.gz").read_bytes()).decode().splitlines()
     )

@@ -280,6 +280,11 @@ def test_a_spike_is_skipped_and_reported(read):
     assert "1 samples of power are far beyond 10 MW" in log.warnings[0]
 
 
+def test_a_battery_that_is_nearly_always_empty_still_reads_in_percent(read):
+    empty = [(AUTUMN_S - STEP_S * n, 1, 0.0) for n in range(3000, 0, -1)]
+    assert read(plain(empty + ROWS[:100]))[0].taken[Role.SOC] == "'soc' in %"
+
+
 def test_our_own_export_needs_no_move_of_the_soc(read):
     log, steps = read(wide(",".join(COLUMNS), exported, [(AUTUMN_S + n, 50, 0.0) for n in range(200)]))
     assert (set(steps["soc"]), "in MW; positive is discharge" in log.taken[Role.POWER]) == ({0.5}, True)

@@ -1,10 +1,11 @@
 """Read a log's files once, and spool every measurement that could play a role."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from pathlib import Path
+from typing import IO
 
 from controller.audit.log.roles import BASES, Fit, Role, Unit, parse_unit, role_of, unit_in
 from controller.audit.log.spool import Channel, Spool
@@ -73,62 +74,61 @@ class LogFiles:
                     raise LIMITS.too_large()
         for index, file in enumerate(files):
             with naming(file), file.open("rb") as stream:
-
-                def advance(before: int = sum(sizes[:index])) -> None:
-                    if stream.seekable():
-                        progress((before + stream.tell()) / max(sum(sizes), 1))
-
                 try:
-                    for table in stream_tables(stream, LIMITS):
-                        self._read_table(table, file, advance)
+                    for _ in self._read_file(file, stream):
+                        if stream.seekable():
+                            progress((sum(sizes[:index]) + stream.tell()) / max(sum(sizes), 1))
                 except NoDataError as error:
                     if len(files) == 1:
                         raise
                     self.warnings.append(f"{file}: {error}")
-                except AmbiguousDateError as error:
-                    raise FormatError(
-                        f"{str(error).partition('?')[0]}? Say which with --date-order"
-                    ) from None
-                except SkippedHourError as error:
-                    fact = str(error).partition(";")[0]
-                    if self._timezone is None and stream.seekable():
-                        raise _NoSummerTime(f"{file}: {fact}") from None
-                    raise FormatError(f"{fact}; give the log's own with --timezone") from None
 
-    def _read_table(self, table: Table, file: Path, advance: Callable[[], None]) -> None:
+    def _read_file(self, file: Path, stream: IO[bytes]) -> Iterator[None]:
+        """Yields after each piece."""
+        try:
+            for table in stream_tables(stream, LIMITS):
+                yield from self._read_table(table, file)
+        except AmbiguousDateError as error:
+            raise FormatError(f"{str(error).partition('?')[0]}? Say which with --date-order") from None
+        except SkippedHourError as error:
+            fact = str(error).partition(";")[0]
+            if self._timezone is None and stream.seekable():
+                raise _NoSummerTime(f"{file}: {fact}") from None
+            raise FormatError(f"{fact}; give the log's own with --timezone") from None
+
+    def _read_table(self, table: Table, file: Path) -> Iterator[None]:
         self._set_time(table)
         self.is_our_export &= set(table.head.headings) >= _OUR_HEADINGS
         # One file or sheet for each tag has only `value` for a heading.
         origin = re.sub(r"(\.\w{2,4})+$", "", Path(table.name).name if table.name else file.name)
 
-        def name_of(found: samples.Channel) -> str:
+        def named(found: samples.Channel) -> samples.Channel:
             nameless = not found.tag and re.fullmatch(_NAMELESS, words(found.heading))
-            return f"{origin} {found.heading}" if nameless and len(table.value_columns) < 3 else str(found)
+            return replace(found, tag=origin) if nameless and len(table.value_columns) < 3 else found
 
         def role(found: samples.Channel, unit: Unit | None) -> tuple[Role, Fit] | None:
-            spellings = {words(text) for text in (found.tag, found.heading, name_of(found), origin) if text}
-            spellings -= set() if name_of(found).startswith(origin) else {words(origin)}
-            spellings |= {words(part) for part in found.tag.split()}
+            name = str(found := named(found))
+            spellings = {words(text) for text in (name, found.heading, found.tag, *found.tag.split())}
             for chosen, heading in self._hints.columns.items():
                 if words(heading) in spellings and chosen is not Role.TIME:
                     return chosen, Fit.CHOSEN
-            guess = role_of(name_of(found), unit or unit_in(name_of(found)))
+            guess = role_of(name, unit or unit_in(name))
             return None if guess is None or guess[0] in self._hints.columns else guess
 
         reader = series.SeriesReader(
             table, lambda found: role(found, None) is not None, self._timezone or self._default_timezone
         )
         for part in reader:
-            name, own_unit = name_of(part.channel), parse_unit(part.unit)
+            name, own_unit = str(named(part.channel)), parse_unit(part.unit)
             if found := role(part.channel, own_unit):
                 unit = self._hints.units.get(found[0]) or own_unit or unit_in(name)
                 unit = unit if unit and unit.base in BASES[found[0]] else None
                 channel = self._channel(name, *found, unit)
                 self._spool.add(channel, part.instants_s, part.values * (unit.factor if unit else 1))
-            advance()
+            yield
         reader.unreadable.report(table.notes, None)
         self.rows += reader.rows
-        self.names |= dict.fromkeys(map(name_of, reader.channels))
+        self.names |= dict.fromkeys(str(named(found)) for found in reader.channels)
         self.timezones |= table.timeline.zones_taken
         self.warnings += [f"{file}: {warning}" for warning in table.notes.warnings]
 

@@ -69,7 +69,8 @@ def scaled(channel: Channel, battery: BatteryConfig) -> Part:
         case Role.SOC if channel.base == "Wh":
             return replace(stated, factor=1e-6 / battery.energy_mwh)
         case Role.SOC:
-            top = channel.size(0.95)
+            # Far above the rest, a value is a code for "unknown". Up to 100 it is a rare day of sun.
+            top = channel.size(0.999) if channel.size(0.999) <= 100 else channel.size(0.95)
             full = next((full for full in (1, 100, 1000, 10_000) if top <= (1 + SOC_OVERSHOOT) * full), 100)
             return Part(channel, 1 / full, {1: "as a share", 100: "in %"}.get(full, f"in {100 / full:g} %"))
         case Role.CELL_MAX | Role.CELL_MIN:
