@@ -19,7 +19,8 @@ from drivers.contract import Reading
 
 MAX_BYTES = 1 << 20
 METHODS = ("run", "measure", "sustains")
-ROUNDING = 1e-6
+OVERSHOOT = 0.05
+"""A model may pass a bound by so much, as an SOC does in its last step. The value is then cut to the bound."""
 MOST_LIMIT_MW = 1e6
 
 
@@ -171,6 +172,6 @@ class CheckedBattery:
     def _number(self, what: str, value: Any, low: float, high: float) -> float:
         if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
             self._plugin.fail(f"{what} {value!r:.60}, which is not a number")
-        if not low - ROUNDING <= (number := float(value)) <= high + ROUNDING:
+        if not low - OVERSHOOT <= (number := float(value)) <= high + OVERSHOOT:
             self._plugin.fail(f"{what} {number:g}, which is not from {low:g} to {high:g}")
         return max(low, min(high, number))

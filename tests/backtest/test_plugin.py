@@ -126,6 +126,12 @@ def test_a_failure_in_mid_run_ends_each_command_with_one_line(tmp_path, command)
     )
 
 
+def test_a_model_that_overshoots_an_end_a_little_is_not_broken(tmp_path):
+    model = choose_model(plugin(tmp_path, "true_soc = property(lambda self: -0.004, lambda *_: None)"))
+    plant = build_plant(make_config(), 0, model=model)
+    assert plant.true_soc == plant.measure().soc == 0
+
+
 def test_the_battery_sees_activation_both_ways_in_few_calls(tmp_path):
     plant = build_plant(make_config(), 0, model=choose_model(plugin(tmp_path)))
     plant.reserve_mw = 8
