@@ -148,7 +148,7 @@ class Figure {
 /** Charts over one time axis, which zoom together. Each zoom thins the full data afresh. */
 class Timeline {
   constructor(whole) {
-    Object.assign(this, { whole, zoomed: null, now: null, charts: [], onZoom: () => {} });
+    Object.assign(this, { whole, zoomed: null, now: null, zone: "UTC", charts: [], onZoom: () => {} });
   }
 
   get span() {
@@ -185,7 +185,8 @@ class Timeline {
       margin: { l: 56, r: 14, t: 8, b: 38 },
       hovermode: "x unified",
       xaxis: axis("", {
-        type: "date", tickformatstops: DATE_TICKS, range: this.span.map(utc), hoverformat: "%a %e %b %Y, %H:%M UTC", tickangle: 0,
+        type: "date", tickformatstops: DATE_TICKS, range: this.span.map(utc), tickangle: 0,
+        hoverformat: `%a %e %b %Y, %H:%M ${this.zone}`,
       }),
       yaxis: axis(unit, { fixedrange: true, ...(range && { range: [...range] }) }),
       shapes: this.now === null ? [] : [{
@@ -246,7 +247,7 @@ class SiteCharts {
 /** The series that mean the same on every page, and so look the same. */
 const SERIES = {
   window: (t, low, high) => ({
-    kind: "band", name: "FCR window", colour: faint(COLOURS.fcr, 0.14), t, steps: true,
+    kind: "band", name: "Reserve window", colour: faint(COLOURS.fcr, 0.14), t, steps: true,
     low: percent(low), high: percent(high),
   }),
   tube: (t, middle, margin, colour = COLOURS.reported) => ({

@@ -62,7 +62,7 @@ function addDetail() {
   function choose(trace) {
     buttons.forEach((button, i) => button.setAttribute("aria-pressed", traces[i] === trace));
     charts.soc.series = [
-      { ...SERIES.window(times, trace.window_low, trace.window_high), name: "Reserve window" },
+      SERIES.window(times, trace.window_low, trace.window_high),
       SERIES.range(times, sum(trace.reported_soc, trace.centre), trace.discharge_margin, trace.charge_margin),
       SERIES.reported(times, trace.reported_soc),
       { kind: "line", name: "True", colour: COLOURS.ink, width: 1, t: times, y: percent(trace.true_soc) },
