@@ -75,6 +75,8 @@ class Core:
             self.planning.request(tick.replan, urgent=True)
         if tick.limits_changed:
             self.planning.overtake("limits")
+        if self.orders.standing_by and not self.config.control.shadow:
+            self.trading.begin_at(now_s)
         if self.orders.resume_if_due(now_s):
             self.planning.overtake("operator")
         if self.trading.stand_in(now_s):
@@ -120,8 +122,6 @@ class Core:
             self.memory.took_control = False
         elif self.orders.standing_by:
             self.last_command = None
-            # Gates that close meanwhile are the other controller's.
-            self.memory.first_start_s = self.trading.auctions.first_start_s = now_s
         elif self.last_command:
             self.memory.took_control = True
         return self.last_command

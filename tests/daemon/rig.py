@@ -26,6 +26,7 @@ from controller.margins.adaptive import AdaptiveState
 from controller.market.calendar import Product
 from controller.market.ledger import Bid
 from controller.prices.load import load_prices
+from controller.times import iso
 from sim.emulator import Emulator
 from sim.plant import Plant, PlantSpec
 from tests.support import at, make_config
@@ -37,6 +38,7 @@ TOKEN = "a-token-for-the-tests"
 ALL_WELL_MW, DROOP_MW = 3, 1
 LONG_TICKS = {"revert_seconds": 300}
 """Device settings for a test that ticks once in a minute or two."""
+SLOW = {"device": LONG_TICKS, "device__revert_seconds": 300, "control__tick_seconds": 100}
 QUICK = {"margin__policy": "fixed", "margin__fixed": 0.05, "planner__horizon_hours": 48}
 
 both_protocols = pytest.mark.parametrize("protocol", ["modbus", "opcua"])
@@ -74,6 +76,12 @@ def sold(start_s=START_S):
         Bid(product=Product.FCR, end_s=start_s + 4 * 3600, power_mw=4, awarded_mw=4, **terms),
         Bid(product=Product.DAY_AHEAD, end_s=start_s + 900, power_mw=2, awarded_mw=2, **terms),
     ]
+
+
+def position(name, market, power_mw, start_s=START_S, hours=0.25, **more):
+    span = {"start": iso(start_s), "end": iso(start_s + 3600 * hours)}
+    side = "sell" if power_mw > 0 else "buy"
+    return {"id": name, "market": market, **span, "side": side, "size_mw": abs(power_mw), **more}
 
 
 def fill_store(state_dir, bids, now_s=START_S):
@@ -171,13 +179,16 @@ class Site:
     async def pending(self, market="fcr"):
         return [bid for bid in (await self.get("api/bids?status=pending"))["bids"] if bid["market"] == market]
 
-    async def post(self, token=TOKEN, **body):
+    async def post(self, token=TOKEN, route="awards", **body):
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        async with self.http.post(self.daemon.url + "api/awards", headers=headers, **body) as response:
+        async with self.http.post(self.daemon.url + f"api/{route}", headers=headers, **body) as response:
             return response.status, await response.json()
 
     async def award(self, bid, awarded_mw, **more):
         return await self.post(json={"awards": [{"id": bid["id"], "awarded_mw": awarded_mw, **more}]})
+
+    async def send(self, *positions, token=TOKEN):
+        return await self.post(token, "positions", json={"positions": positions})
 
     def files(self, pattern="fcr-*"):
         return sorted(file.name for file in (self.state_dir / "outbox").glob(pattern))

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from controller.cli import app
 from controller.errors import InputError, RunError
-from tests.daemon.rig import DROOP_MW, FCR_DUE_S, before_the_gate, open_site
+from tests.daemon.rig import DROOP_MW, FCR_DUE_S, START_S, before_the_gate, open_site, position
 
 
 async def order(state_dir, *words):
@@ -58,3 +58,38 @@ async def test_nothing_is_bid_for_a_coming_outage(tmp_path):
         assert "nothing has changed" in await order(site.state_dir, "acknowledge")
     with pytest.raises(RunError, match="no truesoc is running"):
         await order(site.state_dir, "pause")
+
+
+async def test_paused_before_it_ever_took_control_it_writes_nothing_until_its_time(tmp_path):
+    async with open_site(tmp_path, bids=[], control__shadow=True) as site:
+        await site.tick()
+        assert "nothing is written" in await order(site.state_dir, "pause")
+        for _ in range(2):
+            await site.start()
+            await site.tick()
+            await site.tick_at(FCR_DUE_S + 3540)
+        await site.send(position("old", "fcr", 4, START_S + 4 * 3600, hours=4))
+        with pytest.raises(InputError, match="must be after now"):
+            await order(site.state_dir, "resume", "--at", "2024-06-01T07:00")
+        await order(site.state_dir, "resume", "--at", "2024-06-01T08:00")
+        await site.start()
+        await site.tick(59)
+        status = await site.get("api/status")
+        assert (status["mode"], status["standing_by"], status["resume"]) == (
+            "paused",
+            True,
+            "2024-06-01T06:00:00Z",
+        )
+        assert (site.emulator.writes, site.files(), site.alarms, status["today"]["booked_seconds"]) == (
+            0,
+            [],
+            set(),
+            0,
+        )
+
+        await site.tick()
+        assert (site.plant.reserve_mw, site.core.orders.paused, site.alarms) == (4, False, set())
+        await order(site.state_dir, "pause")
+        await site.start()
+        await site.tick()
+        assert (site.power_mw, site.core.orders.standing_by) == (DROOP_MW, False)

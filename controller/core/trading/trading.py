@@ -59,6 +59,10 @@ class Trading:
         self.prices = PriceView(self._site.config, prices)
         self.accounts.add_prices(self.prices)
 
+    def begin_at(self, now_s: float) -> None:
+        """Gates that closed before now were another controller's."""
+        self._memory.first_start_s = self.auctions.first_start_s = now_s
+
     def take(self, changes: Sequence[Change], stored: Iterable[Quarter] = ()) -> None:
         self.ledger.record(change.after for change in changes)
         self.accounts.rebook(changes, stored)

@@ -27,7 +27,7 @@ def format_1(file):
     """The fixture never changes: it stands for the stores that sites have on disk."""
     file.unlink(missing_ok=True)
     with closing(sqlite3.connect(file)) as database:
-        database.executescript((Path(__file__).parent / "store_format_1.sql").read_text())
+        database.executescript((Path(__file__).parents[1] / "store_format_1.sql").read_text())
     return file
 
 
