@@ -42,6 +42,7 @@ class Sample:
     def of(cls, core: Core, at_s: int) -> Self:
         window_low, window_high = core.site.window(core.sold_mw)
         soc_range = core.learning.soc_range
+        called_mw = sum(core.dispatcher.last.called_mw.get(product, 0.0) for product in AFRR)
         return cls(
             at_s=at_s,
             reported_soc=core.snapshot.soc,
@@ -59,7 +60,7 @@ class Sample:
             charge_margin=soc_range.charge_margin if soc_range else None,
             afrr_up_mw=core.sold_mw.get(Product.AFRR_UP, 0.0),
             afrr_down_mw=core.sold_mw.get(Product.AFRR_DOWN, 0.0),
-            afrr_called_mw=sum(core.dispatcher.last.called_mw.get(product, 0.0) for product in AFRR),
+            afrr_called_mw=None if core.snapshot.afrr_setpoint_mw is None else called_mw,
         )
 
 

@@ -78,7 +78,10 @@ async def test_a_fill_that_is_reported_after_delivery_is_booked_and_so_is_its_co
 
         assert (await site.award(first, 0.5, price=80, correction=True))[0] == 200
         await site.start(**MINUTES)
-        after, spot = site.core.trading.accounts.revenue, trading.prices.cleared(Product.DAY_AHEAD, START_S + 900)
+        after, spot = (
+            site.core.trading.accounts.revenue,
+            trading.prices.cleared(Product.DAY_AHEAD, START_S + 900),
+        )
         assert after.day_ahead_eur == approx(10)
         assert after.imbalance_eur - before.imbalance_eur == approx(0.7 * spot * 1.5 / 4, abs=0.1)
 
