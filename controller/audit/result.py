@@ -87,7 +87,7 @@ class Audit:
 
     @cached_property
     def floor_soc(self) -> float | None:
-        """Where the power fades at the same round SOC time and again, a setting stops the discharge, and not the cells."""
+        """Where the power mostly fades at the same round SOC, a setting stops the discharge, and not the cells."""
         shown = np.array([leg.lower_soc for leg in self.replay.cycles.crossings])
         if self.log.has_limits or not len(shown):
             return None
