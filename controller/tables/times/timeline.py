@@ -27,7 +27,10 @@ from controller.times import DAY_S
 _END = r"\b(end|ends|ending|ende|endzeit|enddatum|endtime|bis|to|until|till|stop|fin|fine|hasta|eind\w*|tot|slut\w*)\b"
 _START = r"\b(start|begin|beginn|from|von)\b"
 _ABOUT_THE_ROW = r"creat|publi|updat|issued|fetched|erstellt|generated|received|modified"
-_ZONE = r"\b(time ?zone|zeitzone|tz|(utc|gmt|time) ?offset|fuseau|fuso|huso|zona horaria|tijdzone|tids[sz]one?)\b|^offset$"
+_ZONE = (
+    r"\b(time ?zone|zeitzone|tz|(utc|gmt|time) ?offset|fuseau|fuso|huso|zona horaria|tijdzone|tids[sz]one?)\b|"
+    r"^offset$"
+)
 _DAY_FIRST = r"^(datum|fecha|dato|dia|día|giorno|jour|zeit\w*)\b"
 _MINUTE = r"^(minute|minuto|min)$"
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
