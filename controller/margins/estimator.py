@@ -269,6 +269,8 @@ class Estimator:
                 margin=margin,
                 covered=covered,
             )
+            # The first error may have built up over any time before we came, so it says little about the rates.
+            self.belief.shift(0, (state.learned_s is None) * (2 * self.priors.error_sd) ** 2)
             self.belief.measure(side, error, variance)
             self.capacity.note_arrival(seen.now_s, excursion)
         self.belief.clear(side, shown)

@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import numpy as np
+
 from controller.config.site import Site
 from controller.margins.belief import CAPACITY
 from controller.margins.estimator import SETTLING_HOURS, Estimator
@@ -23,6 +25,7 @@ CAPACITY_DOUBT = 0.05
 """Once the capacity is less certain than this, the other end is visited."""
 CAPACITY_PAUSE_S = 7 * DAY_S
 """But not sooner than this after the last time."""
+USUAL_LOAD = 0.1
 FRESH_ENOUGH = 0.7
 """And only while the anchor's margin is below this share of that doubt, or the visit would measure little."""
 
@@ -70,7 +73,11 @@ class Strategy:
     def _capacity_due(self, now_s: float) -> bool:
         doubt, measured_s = self._estimator.margin(CAPACITY), self._estimator.state.capacity.measured_s
         recent = measured_s is not None and 0 <= now_s - measured_s < CAPACITY_PAUSE_S
-        return doubt > CAPACITY_DOUBT and not recent and self._estimator.margin(HIGH) < FRESH_ENOUGH * doubt
+        return doubt > CAPACITY_DOUBT and not recent and self._margin_tomorrow() < FRESH_ENOUGH * doubt
+
+    def _margin_tomorrow(self) -> float:
+        """When a visit that is planned now would take place."""
+        return float(self._estimator.belief.margins(HIGH, np.array([USUAL_LOAD]), np.array([24.0]), 0.0)[0])
 
     def _hedge(self, side: int) -> float:
         """So much that failed visits use up half the risk at most."""

@@ -36,6 +36,7 @@ class Visitor:
     def __init__(self, site: Site, rule: VisitRule | None, estimator: Estimator) -> None:
         self._site, self._estimator = site, estimator
         self._rule = rule if rule and rule.exclusive else None
+        self._tick_h = max(site.config.control.tick_seconds, 10) / HOUR_S
         self._visit: Visit | None = None
         self._staying = 0
         """The end that the last visit reached, for as long as the SOC is still there."""
@@ -84,10 +85,13 @@ class Visitor:
             {HIGH: Product.AFRR_DOWN in sold_mw, LOW: Product.AFRR_UP in sold_mw},
         )
         self._visit = visit = self._visit or self._begin(now_s, plan, self._rule)
-        if self._reached == LOW and self._estimator.priors.learns_ends:
-            return min(
-                scheduled_mw, battery.power_for(estimate.empty_soc + REST_SOC - estimate.soc, REST_HOURS)
+        if self._keeps_off_empty(visit):
+            spare = estimate.soc - estimate.empty_soc - REST_SOC
+            scheduled_mw = min(
+                scheduled_mw, battery.power_for(-spare, REST_HOURS if spare < 0 else self._tick_h)
             )
+            if visit and visit.side == LOW:
+                return scheduled_mw
         if visit and barred[visit.side]:
             # A reserve that was sold after the plan was made goes first, and the device has failed at nothing.
             self._visit = visit = None
@@ -104,6 +108,11 @@ class Visitor:
         needed_mw = abs(battery.power_for(visit.side * (distance + margin), hours))
         self.past_limits = True
         return -visit.side * max(needed_mw, LEAST_PUSH * battery.power_mw)
+
+    def _keeps_off_empty(self, visit: Visit | None) -> bool:
+        """Once it is known where empty lies, only a visit goes there."""
+        known = self._estimator.state.capacity.measured_s is not None and not (visit and visit.side == LOW)
+        return self._estimator.priors.learns_ends and (known or self._reached == LOW)
 
     def _begin(self, now_s: float, plan: Plan | None, rule: VisitRule) -> Visit | None:
         if plan is None or (step := plan.step_at(now_s)) is None:

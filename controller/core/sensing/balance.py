@@ -119,7 +119,9 @@ class Balance:
     def _add_unmoved(self, reported: float, change: float, leak: float) -> None:
         ahead = self._ahead(reported)
         if abs(reported - self._rest_soc) >= MOVED_SOC:
-            self._rest_soc, self._unmoved_soc = reported, 0.0
+            # A BMS that steps down to the SOC at which it holds hides the difference, which comes out first.
+            hidden = self._rest_soc - reported if reported >= 1 - HOLDING_SOC else 0.0
+            self._rest_soc, self._unmoved_soc = reported, hidden if hidden > self._control.soc_step else 0.0
         elif self._doubted_s:
             return
         elif ahead > HOLDING_SOC:
