@@ -7,6 +7,7 @@ from controller.core.reserve.compliance import View
 from controller.core.reserve.standing import Shortfall, State, Totals
 from controller.daemon.tick import Daemon
 from controller.daemon.web.topics.metric import JOULES, WATTS, Json, Metric, field_of
+from controller.market.deals import is_shadow
 
 
 def status(daemon: Daemon) -> Json:
@@ -54,6 +55,11 @@ def _window(daemon: Daemon) -> tuple[float, float]:
 
 def _sold_mw(daemon: Daemon, product: Product) -> float:
     return daemon.core.sold_mw.get(product, 0.0)
+
+
+def _owed_mw(daemon: Daemon, product: Product) -> float:
+    deals = daemon.core.trading.ledger.deals_at(daemon.core.now_s)
+    return sum(deal.position_mw for deal in deals if deal.product is product and not is_shadow(deal))
 
 
 def _held_mw(daemon: Daemon, product: Product) -> float | None:
@@ -156,6 +162,8 @@ METRICS: dict[str, list[Metric]] = {
     ],
     "Delivery": [
         Metric("reserve_sold_watts", "Reserve sold for now.", _each(_sold_mw), ("product",), scale=WATTS, live=True),
+        Metric("reserve_owed_watts", "The same without the bids of shadow mode, which nobody has bought.",
+               _each(_owed_mw), ("product",), scale=WATTS, live=True),
         Metric("reserve_held_watts", "The power that the last command keeps free for it.",
                _each(_held_mw), ("product",), scale=WATTS, live=True),
         Metric("reserve_called_watts", "What the grid calls for. Positive is discharge.",
