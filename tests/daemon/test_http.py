@@ -120,7 +120,9 @@ async def test_a_recalibration_is_audited_and_every_metric_and_field_is_in_order
         text=True,
     )
     assert (lint.returncode, lint.stdout + lint.stderr) == (0, "")
-    manual = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
+    manual = set(
+        re.findall(r"\w+", "".join((ROOT / f"docs/{page}.md").read_text() for page in ("api", "statement")))
+    )
     assert names_in(answers) - manual == set()
 
 
