@@ -12,7 +12,7 @@ from controller.config.site import Site
 from controller.core.memory import Outage
 from controller.core.reserve.standing import Standing
 from controller.core.trading.course import Course
-from controller.core.trading.steering import LOOK_AHEAD_HOURS, far_mw, near_mw
+from controller.core.trading.steering import LOOK_AHEAD_HOURS, far_mw, near_mw, undoable_mw
 from controller.margins.policy import Estimate
 from controller.market.auctions import Auctions
 from controller.market.cycles import Cycles
@@ -80,6 +80,7 @@ class Restoration:
         price = prices.expected(Product.DAY_AHEAD, now_s, course.start_s, course.steps)
 
         wanted_mw = near_mw(course, step, path, floor, ceiling)
+        wanted_mw = undoable_mw(course, step, wanted_mw, floor, ceiling)
         if spent and not course.held_mw[0][: step + 2 + math.ceil(LOOK_AHEAD_HOURS / site.step_h)].any():
             # With no reserve at stake, a sale may only undo a purchase.
             wanted_mw = min(wanted_mw, max(-float(course.power_mw[step]), 0))

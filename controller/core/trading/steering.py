@@ -27,6 +27,19 @@ def near_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Flo
     return _added_mw(course, step, shift) if shift else 0.0
 
 
+def undoable_mw(course: Course, step: int, wanted_mw: float, floor: Floats, ceiling: Floats) -> float:
+    """Cut an order that counts on a call to go on, to what later orders could undo if the call ended now."""
+    path, sign = course.path(course.power_mw), -math.copysign(1, wanted_mw)
+    needed_mw = near_mw(course, step, path, floor, ceiling)
+    if wanted_mw == needed_mw:
+        return wanted_mw
+    edge, back_mw = (ceiling, course.range_mw[1]) if sign > 0 else (floor, course.range_mw[0])
+    undone = sign * (course.site.soc_changes(course.power_mw) - course.site.soc_changes(back_mw))
+    room = (sign * (edge - path))[step + 1 :] + np.append(0, np.cumsum(undone[step + 1 :].clip(0)))
+    most_mw = _added_mw(course, step, sign * min(max(float(room.min()), 0.0), 1.0))
+    return -sign * min(abs(wanted_mw), max(abs(most_mw), -sign * needed_mw))
+
+
 def far_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Floats, price: Floats) -> float:
     """What to add to the power in this step. `path` is as it would be after the near rule's order."""
     site, near_end = course.site, _look_ahead(course, step)

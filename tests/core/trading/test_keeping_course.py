@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 from controller.core.memory import Outage
+from controller.core.reserve.standing import Standing, State
 from controller.market.calendar import Product
 from tests.core.bench_top import HOUR, MIDNIGHT, award
 from tests.core.trading.site import SimulatedSite, position
@@ -156,3 +157,12 @@ def test_time_that_the_clock_jumps_over_is_booked_once_the_new_time_has_held(hol
     site.run_to(6 + holds_h)
     site.core.observe(MIDNIGHT + 2 * HOUR, site.plant.measure())
     assert site.core.memory.compliance.unknown_seconds == approx(down_s)
+
+
+def test_an_order_for_a_call_is_no_larger_than_later_orders_could_undo_if_the_call_ends():
+    site = SimulatedSite([bid(UP, 10, 0, 2), bid(UP, 9, 2, 6), bid(DOWN, 4, 2, 6)], soc=0.72, start_h=0.75)
+    trading = site.core.trading
+    trading.restoration.note(600, {UP: Standing(State.DELIVERED, 10, 10, 10, 1)})
+    battery = trading.battery(site.now_s, site.core.learning.estimate)
+    [order] = trading.restoration.order(site.now_s + 2700, battery, trading.prices, None, None)
+    assert 0.72 - 0.95 * order.power_mw / 4 / 20 < site.core.site.window({UP: 9, DOWN: 4})[1] - 0.03
