@@ -10,8 +10,8 @@ groups:
         annotations:
           summary: The daemon does not answer.
           action: >-
-            Look at `systemctl status` and the journal. Status 2 is a bad config, and is not restarted. Tell
-            the trader if it lasts.
+            Look at `systemctl status` and the journal. Exit status 2 means a bad config, after which systemd
+            does not restart it. Tell the trader if it lasts.
 
       - alert: TruesocNotScraped
         expr: absent(up{job="truesoc"})
@@ -40,46 +40,85 @@ groups:
   - name: truesoc-reserve
     rules:
       - alert: TruesocReserveAtRisk
-        # Shadow mode has sold nothing, and in alert state the FCR window may be left.
+        # Nobody has bought the bids of shadow mode, but what was sold before it is still owed.
+        # An alert state excuses only FCR, and only its lack of energy.
         expr: |
           truesoc_alarm{alarm="reserve_at_risk"} == 1
-          unless on (job, instance) truesoc_shadow == 1
-          unless on (job, instance) truesoc_fcr_excused == 1
+          unless on (job, instance) (
+            truesoc_shadow == 1
+            unless on (job, instance) truesoc_reserve_owed_watts > 0
+          )
+          unless on (job, instance) (
+            truesoc_fcr_excused == 1
+            unless on (job, instance) truesoc_reserve_sold_watts{product!="fcr"} > 0
+            unless on (job, instance) truesoc_reserve_state{state!~"held|delivered"} == 1
+          )
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The FCR that is sold may not be deliverable.
+          summary: Less reserve is sure than was sold.
           action: >-
-            `truesoc status` shows how much is sure. Check that intraday orders are traded and that the BMS is
-            not derating. If it lasts, have the trader cover the rest.
+            `truesoc status` says why, and how much is sure. Check that intraday orders are traded, that the
+            BMS is not derating, and that the daemon is not in shadow mode or standing by. If it lasts, have
+            the trader cover the rest.
 
+      - alert: TruesocReserveNotDelivered
+        expr: truesoc_alarm{alarm="reserve_not_delivered"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The battery's power does not answer the grid's calls for reserve.
+          action: >-
+            The reserve earns nothing until it does, so tell the trader. Check the device's droop settings,
+            its ramp and any local limit. `truesoc export` shows each call beside the measured power.
+
+      - alert: TruesocAfrrSetpointLost
+        expr: truesoc_alarm{alarm="afrr_setpoint_lost"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: aFRR is sold, but the TSO's setpoint is missing, stale or absurd.
+          action: >-
+            No aFRR is delivered, so tell the trader. Check the telecontrol unit and its link. `truesoc check`
+            shows what it sends.
+
+  - name: truesoc-margins
+    rules:
       - alert: TruesocMarginExceeded
         expr: truesoc_alarm{alarm="margin_exceeded"} == 1
         labels: {severity: warning}
         annotations:
           summary: A recalibration revealed an error outside the margin.
           action: >-
-            The reserve may have been short unseen. If it happens again, raise `margin.w_bar` or
-            `margin.fixed`, or lower `margin.risk`, as the policy has it.
+            The reserve may have been short without anyone seeing it. If it happens again, lower
+            `margin.risk`. Under another policy than `calibrated`, raise `margin.w_bar` or `margin.fixed`.
 
       - alert: TruesocRecalibrationOverdue
         expr: truesoc_alarm{alarm="recalibration_overdue"} == 1
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: The BMS has not recalibrated for 30 days, or the margin is at its cap.
+          summary: The SOC has not been recalibrated for 30 days, or the margin has reached its cap.
           action: >-
-            See whether the plan has a visit, and whether `battery.soc_min` and `soc_max` allow one. If not,
-            charge to full in a declared outage.
+            `truesoc status` says what to allow. A site with SOC limits needs `battery.visit_past_limits`.
+            Otherwise leave a block free of reserve, so that the battery can be charged to full.
 
       - alert: TruesocVisitFailed
         expr: truesoc_alarm{alarm="visit_failed"} == 1
         labels: {severity: warning}
         annotations:
-          summary: The battery did not confirm a planned recalibration.
+          summary: The battery did not confirm a planned charge to full or discharge to empty.
           action: >-
-            Check `battery.knee_low` and `knee_high` with the vendor, and whether a limit stopped the battery
-            early.
+            Find out what stopped it early, such as a limit in the inverter or a trade that was not filled.
+            truesoc tries the other end next, and keeps a wider margin until then.
+
+      - alert: TruesocCapacityLost
+        expr: truesoc_alarm{alarm="capacity_lost"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: The battery holds much less energy than is configured.
+          action: >-
+            Check whether racks have dropped out. New bids already allow for the loss. If it is permanent,
+            lower `battery.energy_mwh`.
 
   - name: truesoc-device
     rules:
@@ -125,6 +164,35 @@ groups:
           summary: Readings are invalid or frozen, so the schedule is held back.
           action: >-
             `truesoc check` shows each point, raw and decoded. Check the link between inverter and BMS.
+
+      - alert: TruesocFrequencyUnknown
+        expr: truesoc_alarm{alarm="frequency_unknown"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: FCR is sold, but the frequency reading is invalid or frozen.
+          action: >-
+            Delivery cannot be proved, and if truesoc computes the droop there is none. Check the meter.
+            `truesoc check` shows what it sends.
+
+      - alert: TruesocLimitImplausible
+        expr: truesoc_alarm{alarm="limit_implausible"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The BMS reports a power limit far above the rating.
+          action: >-
+            A real derating would go unseen. Check that point's scale and invalid value in the profile with
+            `truesoc check`.
+
+      - alert: TruesocRatingOverstated
+        expr: truesoc_alarm{alarm="rating_overstated"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: The configured power is above the device's own rating.
+          action: >-
+            truesoc keeps to the device's rating. Lower `battery.power_mw`, or find out why the device reports
+            less.
 
       - alert: TruesocLinkUnreliable
         expr: |
@@ -173,7 +241,7 @@ groups:
         annotations:
           summary: Prices cannot be fetched or read.
           action: >-
-            `truesoc status` has the error. Check the way to the internet, the token or the file.
+            `truesoc status` has the error. Check the internet connection, the token or the file.
 
       - alert: TruesocPricesSynthetic
         expr: |
@@ -182,7 +250,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: Bids rest on made-up prices.
-          action: Expected in a rehearsal. On a real battery, pause and set `prices.source`.
+          action: This is expected in a rehearsal. On a real battery, pause and set `prices.source`.
 
   - name: truesoc-market
     rules:
@@ -209,8 +277,8 @@ groups:
         annotations:
           summary: A message from the trader was refused.
           action: >-
-            The reason is in `truesoc status`, and beside a file in `inbox/refused`. Have it sent again,
-            mended.
+            `truesoc status` has the reason. For a file, it is also in `inbox/refused`. Have the trader mend
+            the message and send it again.
 
       - alert: TruesocBiddingHeld
         expr: truesoc_alarm{alarm="bidding_held"} == 1
@@ -220,14 +288,64 @@ groups:
           summary: No bids are made, because they could not be stored safely.
           action: Mend the store before the next gate. Another alert says what is wrong with it.
 
+      - alert: TruesocBidCut
+        expr: truesoc_alarm{alarm="bid_cut"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: The battery was derated at a gate, so less was bid.
+          action: >-
+            Find the cause of the derating. Once it has ended, the trader can sell what `/api/headroom` shows,
+            and send that as a position.
+
+      - alert: TruesocOrdersUnfilled
+        expr: truesoc_alarm{alarm="orders_unfilled"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Several intraday orders in a row were not filled.
+          action: >-
+            These orders restore the SOC, so call the trader. Until they are filled again, only imbalance can
+            protect the reserve.
+
+      - alert: TruesocUndeliverable
+        expr: truesoc_alarm{alarm="undeliverable"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Something that is sold cannot be delivered in full.
+          action: >-
+            `truesoc status` says when and why. Have the trader correct the position, buy it back or cover it
+            elsewhere. If a declared outage is the cause, move it.
+
+      - alert: TruesocCycleBudgetSpent
+        expr: truesoc_alarm{alarm="cycle_budget_spent"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The battery has cycled more than the warranty's budget allows.
+          action: >-
+            What is sold is still delivered. Ask the trader to add no positions until the count has fallen,
+            and check `battery.cycles_per_day` against the warranty.
+
       - alert: TruesocPaused
-        expr: truesoc_mode{mode="paused"} == 1
+        expr: |
+          truesoc_mode{mode="paused"} == 1
+          unless on (job, instance) truesoc_standing_by == 1
         for: 1h
         labels: {severity: warning}
         annotations:
           summary: The battery has been paused for an hour.
           action: >-
             Traded energy is not delivered, and nothing is bid. Run `truesoc resume`, or declare an outage.
+
+      - alert: TruesocStandingBy
+        expr: truesoc_standing_by == 1
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: truesoc has waited for the handover for an hour, and writes nothing.
+          action: >-
+            Run `truesoc resume` when the other controller lets go of the device, or set that time with
+            `--at`.
 
   - name: truesoc-storage
     rules:
@@ -243,9 +361,20 @@ groups:
         expr: truesoc_alarm{alarm="store_damaged"} == 1
         labels: {severity: critical}
         annotations:
-          summary: The store was damaged or lost, and a new one has taken its place.
+          summary: The store was damaged, lost or restored from a backup.
           action: >-
-            Check the open bids with the trader, have the awards sent again, and run `truesoc acknowledge`.
+            Check bids, awards and positions with the trader, and have what is missing sent again. Check the
+            declared outages too, and then run `truesoc acknowledge`.
+
+      - alert: TruesocRecordFailing
+        expr: truesoc_alarm{alarm="record_failing"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The record of every tick cannot be written.
+          action: >-
+            Free disk space, or mend the permissions of the folder `record`. At a tick of one second, two
+            hours wait in memory. After that the proof of delivery has a gap.
 
       - alert: TruesocOutboxFailing
         expr: truesoc_alarm{alarm="outbox_failing"} == 1
@@ -260,5 +389,5 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Award files cannot be read or put away.
-          action: Check the folder `inbox`, and that the trader's files are readable by all (mode 0644).
+          summary: The trader's files cannot be read or put away.
+          action: Check the folder `inbox`, and that its files are readable by all (mode 0644).
