@@ -1,5 +1,7 @@
-// The status page's charts: the past day from /api/history, and what lies ahead from /api/plan and /api/bids.
+// The status page's charts: the past day from /api/history, and what lies ahead from the plan and the deals.
 "use strict";
+
+const STAY_S = 4 * 3600;
 
 /** Columns with `t` in seconds. Where samples are missing, a row of nulls breaks the lines. */
 function pastColumns({ samples, step_seconds }, now) {
@@ -34,19 +36,42 @@ function plannedColumns(plan, now) {
   return planned;
 }
 
-/** The past position in one market, and then its bids as steps. One with no result yet counts in full. */
-function positions(past, column, bids, market, now) {
-  const steps = new Map(past.t.map((instant, i) => [instant, past[column][i]])).set(now, 0);
-  for (const bid of bids.filter((one) => one.market === market && secondsOf(one.end) > now)) {
-    const powerMw = (bid.side === "buy" ? -1 : 1) * (bid.awarded_mw ?? bid.size_mw);
-    steps.set(Math.max(secondsOf(bid.start), now), powerMw).set(secondsOf(bid.end), 0);
+/** What was owed in one market, and then the sum of its deals as steps. A bid with no result yet counts in full. */
+function owed(past, deals, market, now) {
+  const steps = new Map(past.t.map((instant, i) => [instant, past[`${market}_mw`][i]]));
+  const changes = deals.filter((deal) => deal.market === market && secondsOf(deal.end) > now).flatMap((deal) => {
+    const powerMw = (deal.side === "buy" ? -1 : 1) * (deal.awarded_mw ?? deal.size_mw);
+    return [[Math.max(secondsOf(deal.start), now), powerMw], [secondsOf(deal.end), -powerMw]];
+  });
+  let totalMw = 0;
+  for (const [instant, changeMw] of [[now, 0], ...changes.sort(([a], [b]) => a - b)]) {
+    totalMw = Number((totalMw + changeMw).toFixed(9));
+    steps.set(instant, totalMw);
   }
   return [[...steps.keys()], [...steps.values()]];
 }
 
-/** A visit lasts several steps, and is marked at its first. */
-function arrivals({ visits, step_seconds }) {
-  return visits.filter(({ time }, i) => !i || secondsOf(time) - secondsOf(visits[i - 1].time) > step_seconds);
+/** Samples that an older release stored have one margin for both sides. */
+function pastSoc({ t, reported_soc, centre, margin, discharge_margin, charge_margin }) {
+  const estimated = sum(reported_soc, centre).map((soc) => soc && Math.min(Math.max(soc, 0), 1));
+  const [below, above] = [discharge_margin, charge_margin].map((own) => own.map((value, i) => value ?? margin[i]));
+  return [
+    SERIES.range(t, estimated, below, above),
+    { ...SERIES.reported(t, reported_soc), colour: COLOURS.none, width: 1 },
+    { ...SERIES.reported(t, estimated), name: "Estimated" },
+  ];
+}
+
+/** Plotly knows no time zones, so it gets the times on the site's clock. An hour that comes twice is drawn once. */
+function onTheWall(series) {
+  let latest = -Infinity;
+  return { ...series, t: series.t.map((instant) => (latest = Math.max(latest, wall.seconds(instant)))) };
+}
+
+/** A plan counts several steps of one stay at an end as visits. Only the first is marked. */
+function arrivals({ visits }) {
+  const goesOn = (visit, before) => visit.side === before?.side && secondsOf(visit.time) - secondsOf(before.time) < STAY_S;
+  return visits.filter((visit, i) => !goesOn(visit, visits[i - 1]));
 }
 
 function visitMarks(name, colour, visits) {
@@ -58,35 +83,48 @@ class StatusCharts {
   constructor(parent) {
     this.timeline = new Timeline([0, 1]);
     this.charts = new SiteCharts(this.timeline, parent);
+    this.afrr = null;
   }
 
-  show(history, plan, bids) {
+  show(history, plan, deals, withAfrr) {
     const now = secondsOf(history.time);
     const [past, planned] = [pastColumns(history, now), plannedColumns(plan, now)];
     const { charts, timeline } = this;
+    const owedIn = (market) => owed(past, deals, market, now);
 
-    charts.soc.series = [
-      SERIES.window(past.t, past.window_low, past.window_high),
-      SERIES.tube(past.t, sum(past.reported_soc, past.centre), past.margin),
-      SERIES.reported(past.t, past.reported_soc),
-    ];
+    charts.soc.series = [SERIES.window(past.t, past.window_low, past.window_high), ...pastSoc(past)];
     charts.bids.series = [
-      SERIES.fcr(...positions(past, "fcr_mw", bids, "fcr", now)),
-      SERIES.dayAhead(...positions(past, "day_ahead_mw", bids, "day_ahead", now)),
-      SERIES.restoration(...positions(past, "intraday_mw", bids, "intraday", now)),
+      SERIES.fcr(...owedIn("fcr")),
+      SERIES.dayAhead(...owedIn("day_ahead")),
+      { ...SERIES.restoration(...owedIn("intraday")), name: "Intraday" },
     ];
+    if (withAfrr) this.#addAfrrChart();
+    if (this.afrr) {
+      this.afrr.series = [
+        SERIES.afrrUp(...owedIn("afrr_up")),
+        SERIES.afrrDown(...owedIn("afrr_down")),
+        { kind: "line", name: "Called", colour: COLOURS.ink, width: 1, t: past.t, y: past.afrr_called_mw, steps: true },
+      ];
+    }
     charts.price.series = [SERIES.price(past.t, past.price_eur_mwh, COLOURS.dayAhead, history.synthetic_prices)];
     charts.fcrPrice.series = [SERIES.price(past.t, past.fcr_price_eur_mw_h, COLOURS.fcr, history.synthetic_prices)];
-    if (planned) this.#addPlan(planned, bids);
+    if (planned) this.#addPlan(planned, deals.filter((deal) => deal.gate));
     const visits = [...history.recalibrations, ...(planned ? arrivals(plan) : [])];
     charts.soc.series.push(
       visitMarks("Recalibration", COLOURS.ink, visits.filter(({ covered }) => covered !== false)),
       visitMarks("Margin exceeded", COLOURS.bad, visits.filter(({ covered }) => covered === false)),
     );
 
-    timeline.now = now;
-    timeline.whole = [now - DAY_S, planned?.t.at(-1) ?? now + 3 * DAY_S];
-    return timeline.draw();
+    for (const chart of timeline.charts) chart.series = chart.series.map(onTheWall);
+    const whole = [now - DAY_S, planned?.t.at(-1) ?? now + 3 * DAY_S].map((instant) => wall.seconds(instant));
+    return Object.assign(timeline, { zone: wall.zone, now: wall.seconds(now), whole }).draw();
+  }
+
+  #addAfrrChart() {
+    if (this.afrr) return;
+    const above = this.charts.bids.figure.plot.parentElement;
+    this.afrr = this.timeline.add(above.parentElement, { title: "aFRR sold and called", unit: "MW" });
+    above.after(this.afrr.figure.plot.parentElement);
   }
 
   #addPlan(planned, bids) {
@@ -95,7 +133,7 @@ class StatusCharts {
     const dotted = (name, colour, y, steps = true) => ({ kind: "line", name, colour, t, y, steps, dotted: true });
     charts.soc.series.push(
       { ...SERIES.window(t, planned.window_low, planned.window_high), unlisted: true },
-      { ...SERIES.tube(t, planned.soc, planned.margin), unlisted: true },
+      { ...SERIES.range(t, planned.soc, planned.discharge_margin, planned.charge_margin), unlisted: true },
       dotted("Planned", COLOURS.reported, percent(planned.soc), false),
     );
     const pastTheBids = (market, values) => {
@@ -106,6 +144,12 @@ class StatusCharts {
       dotted("Planned FCR", COLOURS.fcr, pastTheBids("fcr", planned.fcr_mw)),
       dotted("Planned energy", COLOURS.dayAhead, pastTheBids("day_ahead", planned.energy_mw)),
     );
+    if (planned.afrr_up_mw) {
+      this.afrr?.series.push(
+        dotted("Planned up", COLOURS.afrrUp, pastTheBids("afrr_up", planned.afrr_up_mw)),
+        dotted("Planned down", COLOURS.afrrDown, pastTheBids("afrr_down", planned.afrr_down_mw.map((mw) => -mw))),
+      );
+    }
     charts.price.series.push(dotted("Expected", COLOURS.dayAhead, planned.price_eur_mwh));
     charts.fcrPrice.series.push(dotted("Expected", COLOURS.fcr, planned.fcr_price_eur_mw_h));
   }
