@@ -21,6 +21,7 @@ from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
 SOURCE = options.DataSourceRef("prometheus", "${datasource}")
 CHART_HEIGHT, STAT_HEIGHT = 8, 4
+UNKNOWN = "orange"
 
 AnyPanel = stat.Panel | statetimeline.Panel | table.Panel | timeseries.Panel
 Panel = TypeVar("Panel", stat.Panel, statetimeline.Panel, table.Panel, timeseries.Panel)
@@ -56,16 +57,23 @@ def thresholds(base: str, *steps: tuple[float, str]) -> dashboard.ThresholdsConf
     return dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(every)
 
 
-def words(meanings: Mapping[int, str]) -> list[model.ValueMapping]:
-    return [model.ValueMap({str(value): model.ValueMappingResult(text) for value, text in meanings.items()})]
+def good_below(limit: float, beyond: str) -> dashboard.ThresholdsConfig:
+    """Grafana gives a missing value the base colour, so that one is never green."""
+    return thresholds(UNKNOWN, (0, "green"), (limit, beyond))
 
 
-def verdict(base: str, *steps: tuple[float, str]) -> Style:
-    """For a table cell that is coloured by its value."""
-    return {
-        "thresholds": thresholds(base, *steps).build(),
-        "custom.cellOptions": {"type": "color-background"},
+def words(meanings: Mapping[int, str], shades: Mapping[str, str] | None = None) -> list[model.ValueMapping]:
+    """`shades` has a colour for each text."""
+    results = {
+        str(value): model.ValueMappingResult(text, shades[text] if shades else None)
+        for value, text in meanings.items()
     }
+    return [model.ValueMap(results)]
+
+
+def verdict(steps: dashboard.ThresholdsConfig) -> Style:
+    """For a table cell that is coloured by its value."""
+    return {"thresholds": steps.build(), "custom.cellOptions": {"type": "color-background"}}
 
 
 def chart(title: str, about: str, unit: str, width: int, *series: Series) -> timeseries.Panel:
@@ -98,8 +106,17 @@ def number(title: str, about: str, unit: str, width: int, query: str) -> stat.Pa
     )
 
 
+def numbers(title: str, about: str, unit: str, width: int, series: Series) -> stat.Panel:
+    """One number for each series of the query, under its name."""
+    return (
+        number(title, about, unit, width, series.query)
+        .targets([_query(of_site(series.query), "A").instant().legend_format(series.name)])
+        .text_mode(options.BigValueTextMode.VALUE_AND_NAME)
+    )
+
+
 def timeline(title: str, about: str, width: int, shade: str, series: Series) -> statetimeline.Panel:
-    """One lane for each series that is 1 at some time."""
+    """One lane for each series, filled where it has a value."""
     return (
         _frame(statetimeline.Panel(), title, about, width, 6)
         .with_target(_query(of_site(series.query), "A").range().legend_format(series.name))

@@ -42,13 +42,31 @@ def test_the_manual_names_real_keys_and_files(page):
 
 def test_compliance_comes_first_after_the_fleet():
     rows = [panel["title"].split(":")[0] for panel in BOARD["panels"] if panel["type"] == "row"]
-    assert rows == ["Fleet", "Compliance", "SOC", "Power", "Bids", "Revenue", "Solver", "Link"]
+    assert rows == [
+        "Fleet",
+        "Compliance",
+        "FCR",
+        "SOC",
+        "Battery",
+        "Power",
+        "Bids",
+        "Revenue",
+        "Solver",
+        "Link",
+    ]
 
 
 def test_the_panels_fill_the_grid_with_no_overlap():
     places = [panel["gridPos"] for panel in BOARD["panels"]]
     cells = [(p["y"] + y, p["x"] + x) for p in places for y in range(p["h"]) for x in range(p["w"])]
     assert sorted(cells) == [(y, x) for y in range(max(cells)[0] + 1) for x in range(24)]
+
+
+def test_a_missing_value_is_never_green():
+    """Grafana gives it the colour of the first step."""
+    bases = re.findall(r'"steps": \[\s*\{\s*"color": "([\w-]+)"', DASHBOARD.read_text())
+    assert len(bases) > 20
+    assert [base for base in bases if "green" in base] == []
 
 
 def test_no_panel_needs_the_emulator():

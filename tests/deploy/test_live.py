@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
@@ -19,6 +20,7 @@ import yaml
 from controller.core.memory import Memory
 from controller.daemon.store.database import Changes, Store
 from controller.margins.adaptive import AdaptiveState
+from controller.margins.capacity import CapacityState
 from controller.margins.estimator import EstimatorState, Recalibration
 from controller.planning.problem import HIGH
 from deploy.generate import DASHBOARD, DEPLOY, RULES
@@ -57,13 +59,16 @@ def get(url):
         return response.read().decode()
 
 
-def remember_a_recalibration(state_dir):
-    """Waiting for a real one would take days."""
+def remember_a_past(state_dir):
+    """Waiting for a real recalibration, and for the capacity to be measured, would take days."""
     now_s = time.time()
     last = Recalibration(
         at_s=now_s - 3600, side=HIGH, complete=True, error=0.03, centre=0, margin=0.1, covered=True
     )
-    estimator = EstimatorState(last_recalibration=last, covered=1)
+    capacity = CapacityState(
+        charge_taper=0.02, discharge_taper=0.03, measured_s=now_s - 7200, settled_scale=1
+    )
+    estimator = EstimatorState(last_recalibration=last, covered=1, capacity=capacity)
     state_dir.mkdir()
     with contextlib.closing(Store(state_dir / "truesoc.db", 35)) as store:
         memory = Memory(first_start_s=now_s, adaptive=AdaptiveState(0.1), estimator=estimator)
@@ -89,10 +94,11 @@ def stack(tmp_path_factory):
     prometheus, folder = debian_tool("prometheus"), tmp_path_factory.mktemp("live")
     modbus, metrics = free_port(), free_port()
     stack = Stack(f"127.0.0.1:{free_port()}", f"127.0.0.1:{metrics}", f"127.0.0.1:{free_port()}", folder)
-    remember_a_recalibration(folder / "state")
+    remember_a_past(folder / "state")
     configure_prometheus(stack)
     truesoc, config = [sys.executable, "-m", "controller"], ["-c", DEPLOY / "config" / "rehearsal.toml"]
     here = ["state_dir=state", f"device.url=modbus://127.0.0.1:{modbus}", f"http.listen={stack.daemon}"]
+    here.append("battery.cycles_per_day=2")
     with contextlib.ExitStack() as running, (folder / "log").open("w") as log:
 
         def start(*command):
@@ -102,7 +108,7 @@ def stack(tmp_path_factory):
         # Debian's build would otherwise use the machine's own config and data.
         own_files = "--config.file=prometheus.yml", "--storage.tsdb.path=data"
         start(prometheus, *own_files, f"--web.listen-address={stack.prometheus}")
-        start(*truesoc, "emulate", *config, f"--modbus={modbus}", f"--metrics={metrics}")
+        start(*truesoc, "emulate", *config, f"--modbus={modbus}", f"--metrics={metrics}", "--plant=healthy")
         stack.eventually(True, lambda: bool(get(f"http://{stack.emulator}/metrics")))
         start(*truesoc, "run", *config, *(f"--set={setting}" for setting in here))
         stack.eventually(
@@ -147,6 +153,16 @@ def test_every_query_of_the_dashboard_returns_data(stack):
             ), title
             if target.get("format") == "table":
                 assert set(series["metric"]) == {"site"}, "the fleet's columns would not merge"
+
+
+def test_a_site_with_no_afrr_shows_none_and_a_dead_site_has_no_state(stack):
+    def shown(title, label):
+        target = next(target for name, target in targets() if name == title)
+        return {series["metric"][label] for series in ask(stack, target)}
+
+    for title in ("State of each reserve", "Not delivered", "Sold and called"):
+        stack.eventually({"fcr"}, partial(shown, title, "product"))
+    assert [row["metric"] for row in ask(stack, targets()[1][1])] == [{"site": "rehearsal"}]
 
 
 def test_the_site_selector_and_the_fleet_show_a_site_that_is_down(stack):
