@@ -13,6 +13,8 @@ from controller.planning.problem import MarginPath, Market, Problem
 from tests.support import make_config
 
 LOSSLESS = {"battery__charge_efficiency": 1, "battery__discharge_efficiency": 1, "battery__wear_eur_mwh": 0}
+NONE = {"margin__policy": "none"}
+IDEAL = NONE | LOSSLESS
 
 
 @cache

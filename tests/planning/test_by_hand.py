@@ -2,10 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.planning.problems import LOSSLESS, prices, solve
-
-NONE = {"margin__policy": "none"}
-IDEAL = NONE | LOSSLESS
+from tests.planning.problems import IDEAL, NONE, prices, solve
 
 
 def test_buys_low_and_sells_high():

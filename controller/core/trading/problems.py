@@ -101,11 +101,13 @@ def build_problem(
         visit_sides=prospect.visit_sides,
         last_visits=visits,
         review_visits=not auctions.calendar.auctioned and review_is_due and not visits.any(),
-        discharge_left_mwh=_paced(site, start_s, discharge_left_mwh) if discharge_left_mwh else None,
+        discharge_left_mwh=paced_budget_mwh(site, start_s, discharge_left_mwh)
+        if discharge_left_mwh
+        else None,
     )
 
 
-def _paced(site: Site, start_s: int, left_mwh: BudgetLeft) -> Floats:
+def paced_budget_mwh(site: Site, start_s: int, left_mwh: BudgetLeft) -> Floats:
     """A plan sees three days of a budget that may be for a year, so it gets no more than its share of it."""
     battery = site.battery
     per_step_mwh = (battery.cycles_per_day or 0) * battery.energy_mwh * site.step_s / DAY_S

@@ -1,0 +1,102 @@
+"""aFRR beside FCR and energy. A MW of aFRR holds 1 MWh one way, and a MW of FCR half a MWh each way."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from controller.config.reserves import Product
+from controller.planning.check import check_plan
+from controller.planning.listing import plan_as_json
+from controller.planning.problem import HIGH
+from tests.planning.problems import IDEAL, planner_for, prices, problem_for, solve
+from tests.planning.test_limits import with_a_visit
+
+AFRR = IDEAL | {"market__afrr__enabled": True, "market__afrr__room_mwh_per_mw": 0}
+LARGE = AFRR | {"battery__energy_mwh": 100}
+UP, DOWN = Product.AFRR_UP, Product.AFRR_DOWN
+
+
+def sizes_mw(plan, step=24):
+    return [size_mw[step] for size_mw in plan.reserves_mw.values()]
+
+
+@pytest.mark.parametrize(
+    ("fcr", "up", "down", "sold_mw"),
+    [(16, 10, 5, [10, 0, 0]), (16, 20, 5, [0, 10, 0]), (16, 5, 20, [0, 0, 10])],
+)
+def test_the_energy_goes_to_the_reserve_that_pays_most_for_it(fcr, up, down, sold_mw):
+    assert sizes_mw(solve(AFRR, fcr_price=fcr, afrr_price=(up, down))) == approx(sold_mw)
+
+
+def test_power_stacks_in_each_direction_apart():
+    plan = solve(LARGE, fcr_mw=[3] * 48, afrr_price=(10, 10), energy_mw=[2, -1] + [0] * 46)
+    assert sizes_mw(plan, 0) == approx([3, 5, 6])
+    assert sizes_mw(plan) == approx([3, 7, 7])
+
+
+def test_power_stays_free_to_restore_the_soc():
+    plan = solve(LARGE | {"market__intraday__enabled": True}, afrr_price=(10, 10))
+    assert sizes_mw(plan) == approx([0, 8, 8])
+
+
+def test_each_direction_leans_on_its_own_margin_and_comes_in_whole_lots():
+    plan = solve(
+        AFRR,
+        afrr_price=(10, 10),
+        fcr_price=-1,
+        energy_mw=[0] * 48,
+        discharge_extra=0.25,
+        charge_extra=0.05,
+        due=24,
+    )
+    assert sizes_mw(plan, 0) == approx([0, 2, 4])
+
+
+def test_a_battery_that_visits_full_still_sells_upward():
+    _, _, plan = with_a_visit(AFRR, visit_sides=(HIGH,), afrr_price=(20, 1))
+    fcr_mw, up_mw, down_mw = sizes_mw(plan, np.flatnonzero(plan.visits)[0])
+    assert (fcr_mw, down_mw) == approx((0, 0))
+    assert up_mw == 3  # The block starts half full, and 0.15 of that is margin.
+
+
+def test_an_offer_asks_more_where_day_ahead_would_pay_for_the_same_power():
+    # 10 MW sold in one hour of the second block would earn 790 EUR, or 19.75 EUR per MW and hour of that block.
+    plan = solve(LARGE, soc=0.5, afrr_price=(20, 0), price=prices(48, 0, t5=79), due=24)
+    assert plan.bid_mw(UP)[:8] == approx(10)
+    free, dear = plan.bid_price(UP)[[0, 4]]
+    assert 20 < free < dear
+    assert plan.bid_price(UP)[24] == approx(20)
+    assert solve(LARGE, afrr_price=(20, 0), price=prices(48, 0, t5=81), due=24).bid_mw(UP)[4] == 0
+
+
+def test_nothing_is_offered_with_no_prices():
+    assert solve(AFRR, afrr_price=(0, 0), due=24).afrr_mw == approx(0)
+
+
+def test_what_is_sold_is_still_held_after_afrr_is_switched_off():
+    sold_mw = [0] * 4 + [8] * 4 + [0] * 40
+    plan = solve(IDEAL, afrr_price=(0, 0), afrr_mw=(sold_mw, [0] * 48), price=prices(48, 0, t5=900))
+    assert plan.afrr_shortfall_mw == approx(0)
+    assert plan.power_mw[5] == approx(2)
+    assert len(solve(IDEAL).reserves_mw) == 1
+
+
+@pytest.mark.parametrize(
+    ("field", "by", "fault"),
+    [
+        ("afrr_mw", [[0.5], [0]], "aFRR up bid is not in whole lots"),
+        ("afrr_mw", [[1], [0]], "too low for the reserve"),
+        ("afrr_mw", [[0], [1]], "too high for the reserve"),
+        ("afrr_mw", [[0], [6]], "aFRR down bid is out of range"),
+        ("afrr_shortfall_mw", [[1], [0]], "bids aFRR up that it cannot hold"),
+        ("afrr_price_eur_mw_h", -99, "asks less than its wear"),
+    ],
+)
+def test_the_check_covers_afrr(field, by, fault):
+    site, planner = planner_for(**AFRR)
+    problem = problem_for(site, afrr_price=(10, 10), energy_mw=[0] * 48, due=24)
+    plan = planner.plan(problem, lambda: 60)
+    assert plan_as_json(site, plan)["steps"]["afrr_down_mw"][0] == 5
+    assert fault in "; ".join(check_plan(site, problem, replace(plan, **{field: getattr(plan, field) + by})))
