@@ -250,10 +250,6 @@ const SERIES = {
     kind: "band", name: "Reserve window", colour: faint(COLOURS.fcr, 0.14), t, steps: true,
     low: percent(low), high: percent(high),
   }),
-  tube: (t, middle, margin, colour = COLOURS.reported) => ({
-    kind: "band", name: "Tube", colour: faint(colour, 0.24), t,
-    low: percent(sum(middle, margin, -1)), high: percent(sum(middle, margin)),
-  }),
   range: (t, middle, dischargeMargin, chargeMargin, colour = COLOURS.reported) => ({
     kind: "band", name: "SOC range", colour: faint(colour, 0.24), t,
     low: percent(sum(middle, dischargeMargin, -1)), high: percent(sum(middle, chargeMargin)),
