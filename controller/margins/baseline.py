@@ -22,7 +22,7 @@ TOLERATED_SCALE = 0.1
 CHANGE_SOC = 0.012
 """What it has to gain or lose beyond that, and beyond the noise, for the fit to start afresh."""
 CHANGE_SD = 0.3
-CREDIBLE_SPEED = 0.65, 6
+CREDIBLE_SPEED = 0.5, 6
 """Of the SOC, against what the config says."""
 
 
@@ -98,23 +98,30 @@ class Baseline:
         ):
             return False
         self.state.segment = _zeros()
+        if not self._credible(segment):
+            self.state.run, self.state.run_excess = _zeros(), 0.0
+            return False
         covariance = np.array(self.state.covariance) + self._first * segment[2] / self._priors.refit_hours
         if self._priors.scale_sd and (run := self._changed(segment)):
             segment, covariance = run, covariance + CHANGE_SD**2 * self._scale
         self._update(np.array(segment[:3]), segment[3], covariance)
         return True
 
+    def _credible(self, segment: list[float]) -> bool:
+        """An SOC that sticks, leaps or runs against the meter is a bad reading, and must not bend the fit."""
+        nominal = float(self._nominal @ segment[:3])
+        # Where little has moved, the idle loss and the register's steps outweigh it.
+        little = abs(nominal) < 0.75 * self._priors.segment_soc
+        slack = (self._priors.segment_soc / 2 + 3 * math.sqrt(self.state.scatter)) if little else 0.0
+        lowest, highest = sorted(speed * nominal for speed in CREDIBLE_SPEED)
+        return lowest - slack <= nominal + segment[3] <= highest + slack
+
     def _changed(self, segment: list[float]) -> list[float] | None:
         """A cumulative sum test for a sudden change of scale, as when racks drop out. Returns the run that shows it."""
         state = self.state
         residual = segment[3] - self.predict(*segment[:3])
         expected = float(self._nominal @ segment[:3]) + segment[3] - residual
-        nominal = float(self._nominal @ segment[:3])
         if abs(expected) < self._priors.segment_soc / 4:
-            return None
-        # An SOC that sticks or leaps is a bad reading, and no change of scale.
-        if not nominal or not CREDIBLE_SPEED[0] < (expected + residual) / nominal < CREDIBLE_SPEED[1]:
-            state.run, state.run_excess = _zeros(), 0.0
             return None
         faster = residual * math.copysign(1, expected)
         way = math.copysign(1, state.run_excess or faster)

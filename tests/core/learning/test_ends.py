@@ -134,3 +134,12 @@ def watch(approaches):
 def test_in_a_log_a_power_that_fades_at_the_same_soc_again_is_an_end_and_a_stop_is_not():
     assert watch([(2.4, 1.1, 0.5)] * 2) == [0, LOW]
     assert watch([(), (2.0,), ()]) == [0, 0, 0]
+
+
+@pytest.mark.parametrize("speed", [-1, 0])
+def test_an_soc_that_runs_backward_or_sticks_teaches_nothing_about_the_capacity(speed):
+    top = BenchTop(energy_mw=5, margin__policy="calibrated", battery__energy_mwh=2)
+    for _ in range(150):
+        top.tick(soc=0.5 + speed * (top.soc - 0.5))
+    assert top.soc < 0.47
+    assert top.core.learning.estimator.capacity.scale == approx(1, abs=0.02)
