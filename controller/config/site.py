@@ -29,25 +29,13 @@ class Site:
     import_mw: float
     """The grid limit, or infinity."""
     export_mw: float
-    max_fcr_mw: float
-    absorb_per_mw: float
-    """SOC that a full downward activation of 1 MW needs."""
-    supply_per_mw: float
-    swing_per_mw: float
-    """SOC kept free for activation: once for the reserve now, once for that of `swing_steps` ago."""
     swing_steps: int
-    activation_loss_per_mw: float
-    """SOC that a step of activation loses, as it charges and discharges in turn."""
     restores: bool
     """Whether intraday orders, and not imbalance, keep the SOC on course."""
-    restoration_share: float
 
     @classmethod
     def of(cls, config: Config) -> Self:
         battery, market = config.battery, config.market
-        sustain_h = market.fcr.sustain_minutes / 60
-        room_mwh = market.intraday.room_mwh_per_mw if market.fcr.activation else 0.0
-        cycled_h = market.fcr.mean_activation / 2 * market.step_h if market.fcr.activation else 0.0
         return cls(
             config=config,
             battery=battery,
@@ -57,14 +45,8 @@ class Site:
             reserves=reserve_table(config),
             import_mw=config.grid.import_mw or math.inf,
             export_mw=config.grid.export_mw or math.inf,
-            max_fcr_mw=battery.power_mw / market.fcr.power_ratio,
-            absorb_per_mw=battery.soc_change(sustain_h, 0),
-            supply_per_mw=-battery.soc_change(0, sustain_h),
-            swing_per_mw=room_mwh / battery.energy_mwh / 2,
             swing_steps=math.ceil(SWING_HOURS / market.step_h),
-            activation_loss_per_mw=-battery.soc_change(cycled_h, cycled_h),
             restores=market.intraday.enabled,
-            restoration_share=market.intraday.power_share if market.intraday.enabled else 0.0,
         )
 
     @property
@@ -103,9 +85,9 @@ class Site:
             absorb_soc = absorb_soc + reserve.absorb_per_mw * size_mw
         return Stack(up_mw, down_mw, supply_soc, absorb_soc)
 
-    def window(self, sold_mw: Mapping[Product, float] | float) -> tuple[float, float]:
-        """Eq. 9 and 10: the true SOC from which these reserves can be sustained. A number stands for FCR."""
-        stack = self.stack(_by_product(sold_mw))
+    def window(self, sold_mw: Mapping[Product, float]) -> tuple[float, float]:
+        """Eq. 9 and 10: the true SOC from which these reserves can be sustained."""
+        stack = self.stack(sold_mw)
         return self.battery.soc_min + stack.supply_soc, self.battery.soc_max - stack.absorb_soc
 
     def corridor(
@@ -138,43 +120,17 @@ class Site:
             below, above = below + reserve.up * swing, above + reserve.down * swing
         return below, above
 
-    def windows(self, fcr_mw: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]:
-        """The lowest and highest SOC at each point of a schedule, with so much kept free below and above.
-
-        Both steps that meet at a point have a say.
-        """
-        lowest = self.battery.soc_min + self.supply_per_mw * fcr_mw + below
-        highest = self.battery.soc_max - self.absorb_per_mw * fcr_mw - above
-        return at_points(lowest, highest)
-
-    def swing(self, fcr_mw: Floats) -> Floats:
-        """The SOC kept free for activation in each step of a schedule."""
-        earlier = np.maximum(np.arange(len(fcr_mw)) - self.swing_steps, 0)
-        return self.swing_per_mw * (fcr_mw + fcr_mw[earlier])
-
     def soc_changes(self, power_mw: Floats) -> Floats:
         """What each step of a schedule does to the SOC."""
         charge, discharge = self.battery.soc_change(self.step_h, 0), self.battery.soc_change(0, self.step_h)
         return np.where(power_mw < 0, -power_mw * charge, power_mw * discharge)
 
-    def sustainable_mw(self, lowest_soc: float, highest_soc: float) -> float:
-        """The largest reserve that can be sustained from anywhere between two SOCs."""
-        supply_mw = (lowest_soc - self.battery.soc_min) / self.supply_per_mw
-        absorb_mw = (self.battery.soc_max - highest_soc) / self.absorb_per_mw
-        return max(0.0, min(supply_mw, absorb_mw))
-
-    def shortfall_mwh(
-        self, lowest_soc: float, highest_soc: float, sold_mw: Mapping[Product, float] | float
-    ) -> float:
+    def shortfall_mwh(self, lowest_soc: float, highest_soc: float, sold_mw: Mapping[Product, float]) -> float:
         """The stored energy, or the room for it, that the reserves lack in the directions that are sold."""
-        stack, battery = self.stack(_by_product(sold_mw)), self.battery
+        stack, battery = self.stack(sold_mw), self.battery
         below = battery.soc_min + stack.supply_soc - lowest_soc if stack.up_mw > 0 else 0.0
         above = highest_soc - (battery.soc_max - stack.absorb_soc) if stack.down_mw > 0 else 0.0
         return max(0.0, below, above) * battery.energy_mwh
-
-
-def _by_product(sold_mw: Mapping[Product, float] | float) -> Mapping[Product, float]:
-    return {Product.FCR: sold_mw} if isinstance(sold_mw, float | int) else sold_mw
 
 
 def at_points(lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:

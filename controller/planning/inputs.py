@@ -40,6 +40,7 @@ class Inputs:
     sale_max: Floats
     soc_drift: Floats
     growth: Floats
+    residual: Floats
     margin_floor: Floats
     uncertainty_cost: Floats
     allowance: Floats
@@ -63,7 +64,6 @@ class Inputs:
     visit_slack: Floats
     initial_soc: float
     initial_uncertainty: float
-    residual: float
     empty_shift: float
     """How far above the rule's low target the battery is already empty."""
     locked_out: bool
@@ -142,7 +142,7 @@ class Inputs:
             visit_slack=np.append(slack, 0),
             initial_soc=problem.soc,
             initial_uncertainty=path.initial,
-            residual=path.residual,
+            residual=path.residuals(rule.factor if rule else 1.0),
             empty_shift=max(0.0, problem.empty_soc - (rule.low_soc or 0)) if rule else 0.0,
             locked_out=rule is not None and (rule.exclusive or depth > 0),
             reserves=reserves,

@@ -18,13 +18,13 @@ Model = Any  # Pyomo has no type annotations.
 INPUTS_BY_INDEX = {
     ("steps",): (
         *("price", "energy_min", "energy_max", "sale_max", "soc_drift"),
-        *("growth", "margin_floor", "uncertainty_cost", "allowance"),
+        *("growth", "residual", "margin_floor", "uncertainty_cost", "allowance"),
     ),
     ("reserves", "steps"): ("reserve_price", "sold", "bid_min", "bid_max", "new_block"),
     ("sides", "steps"): ("power_limit", "extra", "exposed", "visit_min", "visit_max"),
     ("sides", "points"): ("everyday_limit", "utmost_limit"),
     ("points",): ("visit_slack",),
-    (): ("initial_soc", "initial_uncertainty", "residual", "empty_shift", "locked_out"),
+    (): ("initial_soc", "initial_uncertainty", "empty_shift", "locked_out"),
 }
 INPUTS = tuple(name for names in INPUTS_BY_INDEX.values() for name in names)
 
@@ -192,7 +192,7 @@ def _add_visits(model: Model, site: Site, rule: VisitRule) -> None:
     def uncertainty_shrinks(m: Model, t: int) -> Any:
         """Eq. 18 in a knee."""
         big_m = rule.widest if rule.exclusive else 0  # Only a visit to an end leaves a residual.
-        shrunk = rule.factor * m.uncertainty[t - 1] + m.residual
+        shrunk = rule.factor * m.uncertainty[t - 1] + m.residual[t - 1]
         return m.uncertainty[t] >= shrunk - big_m * (1 - m.visited[t - 1])
 
 

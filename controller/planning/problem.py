@@ -90,14 +90,22 @@ class MarginPath:
         widths = np.full(visits.shape, self.initial, dtype=float)
         # Past a few dozen visits nothing is left to shrink, and the bound keeps the division finite.
         kept = np.maximum(np.cumprod(np.where(visited, factor, 1.0), axis=-1), 1e-200)
-        added = np.where(visited, self.residual, self.growth[:-1])
+        added = np.where(visited, self.residuals(factor)[:-1], self.growth[:-1])
         widths[..., 1:] = kept * (self.initial + np.cumsum(added / kept, axis=-1))
         return widths
 
+    def residuals(self, factor: float) -> Floats:
+        """What a visit adds in each step. It never leaves more uncertainty than there would be without it."""
+        return np.minimum(self.residual, (1 - factor) * self.unvisited + self.growth)
+
+    @property
+    def unvisited(self) -> Floats:
+        return self.initial + np.cumsum(self.growth) - self.growth
+
     @property
     def widest(self) -> Floats:
-        """The margin if there is no visit."""
-        return np.maximum(self.floor, self.initial + np.cumsum(self.growth) - self.growth)
+        """The margin if there is no visit. No pattern of visits makes it wider."""
+        return np.maximum(self.floor, self.unvisited)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,7 +182,7 @@ class Problem:
         missing = self.lowest_soc(site) - site.battery.soc_min
         extra = np.zeros((len(SIDES), self.steps))
         extra[0], extra[1] = self.margin.charge_extra, np.maximum(self.margin.discharge_extra, missing)
-        return extra
+        return extra.clip(max=site.battery.soc_max - site.battery.soc_min)
 
     def settled(self, site: Site) -> Mask:
         """For each side, the steps in which there is nothing left to decide and no reserve to protect."""

@@ -77,10 +77,16 @@ def test_nothing_is_offered_with_no_prices():
 
 def test_what_is_sold_is_still_held_after_afrr_is_switched_off():
     sold_mw = [0] * 4 + [8] * 4 + [0] * 40
-    plan = solve(IDEAL, afrr_price=(0, 0), afrr_mw=(sold_mw, [0] * 48), price=prices(48, 0, t5=900))
+    plan = solve(
+        IDEAL | {"battery__energy_mwh": 100},
+        afrr_price=(0, 0),
+        afrr_mw=(sold_mw, [0] * 48),
+        price=prices(48, 0, t5=900),
+        fcr_price=-1,
+    )
     assert plan.afrr_shortfall_mw == approx(0)
     assert plan.power_mw[5] == approx(2)
-    assert len(solve(IDEAL).reserves_mw) == 1
+    assert len(solve(IDEAL | {"battery__energy_mwh": 100}).reserves_mw) == 1
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def random_problem(site, seed, soc, margin):
         site,
         soc=soc,
         margin=margin,
-        growth=rng.choice([0, 2e-4]),
+        growth=rng.choice([0, 2e-4, 0.5 / site.steps]),
         price=np.repeat(rng.normal(rng.choice([0, 80, -300]), rng.choice([0, 40, 600]), 48), block // 4),
         fcr_price=np.repeat(rng.choice([0, 16, 200, -5], 12), block),
         energy_mw=rng.uniform(-rated_mw, rated_mw, closed) * rng.integers(0, 2),
@@ -54,7 +54,7 @@ def random_problem(site, seed, soc, margin):
         due=block * rng.integers(0, 3),
         available=np.repeat(rng.choice([0, 0.35, 1], 12, p=[0.05, 0.05, 0.9]) * rated_mw, block),
     )
-    stale_visits = rng.choice([-1, 0, 1], site.steps, p=[0.02, 0.96, 0.02]).astype(np.int8)
+    stale_visits = rng.choice([-1, 0, 1], site.steps, p=[0.03, 0.92, 0.05]).astype(np.int8)
 
     def sometimes(values):
         return values * rng.integers(0, 2)
@@ -80,8 +80,11 @@ def random_problem(site, seed, soc, margin):
         soc_drift=sometimes(rng.normal(0, 1e-3, site.steps)),
         margin=replace(
             problem.margin,
-            discharge_extra=sometimes(rng.uniform(0, 0.4) + np.linspace(0, 0.05, site.steps)),
-            charge_extra=sometimes(rng.uniform(0, 0.3)),
+            discharge_extra=sometimes(rng.uniform(0, 0.7) + np.linspace(0, 0.05, site.steps)),
+            charge_extra=sometimes(rng.uniform(0, 0.7) ** 2),
+            residual=sometimes(rng.uniform(0, 0.3)),
+            floor=sometimes(rng.uniform(0, 1) * problem.margin.widest),
+            cost_eur=sometimes(rng.uniform(0, 300, site.steps)),
         ),
         empty_soc=sometimes(rng.uniform(0, 0.35)),
         visit_sides=[(HIGH, LOW), (HIGH,), (LOW,), ()][rng.integers(4)],

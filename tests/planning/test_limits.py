@@ -163,3 +163,12 @@ def test_the_check_knows_the_extras_and_the_sides():
         ({"margin": replace(problem.margin, charge_extra=0.1)}, "too high for the reserve"),
     ):
         assert fault in "; ".join(check_plan(site, replace(problem, **change), plan, TO_THE_ENDS))
+
+
+def test_a_visit_never_widens_the_margin():
+    site, planner = visitor(**IDEAL)
+    problem = problem_for(site, soc=1.0, margin=0.02, growth=0.01, energy_mw=[0] * 4, fcr_mw=[0] * 4)
+    problem.last_visits[2] = HIGH
+    plan = planner.plan(replace(problem, margin=replace(problem.margin, residual=0.2)), lambda: 60)
+    assert plan.visits[2] == HIGH
+    assert plan.margin == approx(problem.margin.widest)
