@@ -13,7 +13,6 @@ from dataclasses import replace
 from functools import partial
 
 from controller.config import Config
-from controller.config.reserves import RESERVES
 from controller.config.site import Site
 from controller.core import modes
 from controller.core.dispatch import Dispatcher, scheduled_mw
@@ -31,7 +30,7 @@ from controller.core.trading.trading import Trading
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimator import Recalibration
 from controller.market.calendar import Product
-from controller.market.deals import Bid, Deal, is_shadow
+from controller.market.deals import Bid, Deal
 from controller.market.review import Change
 from controller.market.series import Prices
 from controller.market.settlement import Quarter
@@ -56,7 +55,7 @@ class Core:
         self.sensing = Sensing(self.site, now_s)
         self.learning = Learning(self.site, self.memory)
         self.compliance = Compliance(self.site, self.memory.compliance)
-        self.orders = Orders(self.memory)
+        self.orders = Orders(self.memory, config.control.shadow)
         self.trading = Trading(self.site, self.memory, self.sensing.derating, prices, bids, quarters)
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site)
@@ -75,21 +74,20 @@ class Core:
             self.planning.request(tick.replan, urgent=True)
         if tick.limits_changed:
             self.planning.overtake("limits")
-        if self.orders.standing_by and not self.config.control.shadow:
+        if self.orders.awaits_handover:
             self.trading.begin_at(now_s)
         if self.orders.resume_if_due(now_s):
             self.planning.overtake("operator")
         if self.trading.stand_in(now_s):
             self.planning.overtake("award")
         self.trading.bidding.note(tick.snapshot, self.orders.in_outage(now_s))
-        # Until truesoc first takes control, what the battery does is another controller's account.
-        if self.memory.booked_s is not None or self.config.control.shadow or not self.orders.standing_by:
+        if self.orders.keeps_accounts:
             self._account(tick, reading)
         return found
 
     def _account(self, tick: Tick, reading: Reading | None) -> None:
         trading, dispatch, middle_s = self.trading, self.dispatcher.last, self.now_s - tick.seconds / 2
-        out = self._absence_at(middle_s) is not None
+        out = self.orders.absence(middle_s, trading.ledger) is not None
         self.compliance.add(tick, self.learning.estimate, trading.ledger.sold_mw(middle_s), dispatch, out=out)
         trading.restoration.note(tick.seconds, self.compliance.standings)
         trading.bookkeeper.add(
@@ -115,15 +113,10 @@ class Core:
                 wanted_mw += self.trading.restoration.protection_mw(self.trading.battery(now_s, estimate))
             if mode.schedule:
                 wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
-        self.last_command = self.dispatcher.command(
+        command = self.dispatcher.command(
             mode, self.snapshot, wanted_mw, sold_mw, estimate, past_limits=visitor.past_limits
         )
-        if self.config.control.shadow:
-            self.memory.took_control = False
-        elif self.orders.standing_by:
-            self.last_command = None
-        elif self.last_command:
-            self.memory.took_control = True
+        self.last_command = self.orders.allow(command)
         return self.last_command
 
     # Each plan
@@ -210,18 +203,7 @@ class Core:
     @property
     def absence(self) -> str | None:
         """Why reserve that is sold is not ours to hold now."""
-        return self._absence_at(self.now_s)
-
-    def _absence_at(self, instant_s: float) -> str | None:
-        if self.orders.in_outage(instant_s):
-            return "an outage is declared"
-        if self.config.control.shadow:
-            deals = self.trading.ledger.deals_at(instant_s)
-            real = any(
-                deal.product in RESERVES and deal.position_mw and not is_shadow(deal) for deal in deals
-            )
-            return "shadow mode writes nothing" if real else None
-        return "truesoc has not taken control yet" if self.orders.standing_by else None
+        return self.orders.absence(self.now_s, self.trading.ledger)
 
     @property
     def valid_plan(self) -> Plan | None:
@@ -242,7 +224,7 @@ class Core:
         """What is safe to sell. None while the SOC is unknown."""
         if (estimate := self.learning.estimate) is None:
             return None
-        return self.trading.headroom(self.now_s, estimate, self.planning.margin_growth)
+        return self.trading.headroom(self.now_s, estimate, self.planning.margin_growth, self.orders.paused)
 
     @property
     def mode(self) -> modes.Mode:

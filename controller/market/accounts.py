@@ -173,7 +173,7 @@ class Accounts:
         """Settle again the quarter hours whose prices were missing."""
         self._close()
         for quarter in self.quarters.values():
-            if _look_up_prices(quarter, prices):
+            if quarter.revenue.unsettled_seconds and _look_up_prices(quarter, prices):
                 self._settle(quarter)
 
     # Awards, positions and corrections

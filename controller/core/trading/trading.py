@@ -84,10 +84,12 @@ class Trading:
         """What is owed and cannot be delivered."""
         return self._feasibility.troubles(now_s, estimate, self.bidding.each_way_mw, self._memory.outages)
 
-    def headroom(self, now_s: float, estimate: Estimate, growth_per_step: float) -> Headroom:
+    def headroom(self, now_s: float, estimate: Estimate, growth_per_step: float, paused: bool) -> Headroom:
         course = self.restoration.course(
             self.battery(now_s, estimate), now_s + self._site.steps * self._site.step_s
         )
         left_mwh = self.cycles.left_mwh(now_s, np.array([now_s + DAY_S]))
         growth = growth_per_step * np.arange(1, course.steps + 1, dtype=np.float64)
-        return Headroom(course, tradable(course, self.auctions), growth, float(left_mwh[0]))
+        # Nothing is safe on the strength of orders that are not placed, or not filled.
+        trading = not (paused or self.held or self.restoration.unfilled(now_s))
+        return Headroom(course, tradable(course, self.auctions) & trading, growth, float(left_mwh[0]))

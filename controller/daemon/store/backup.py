@@ -30,14 +30,22 @@ def restore(folder: StateFolder, backup: Path, now_s: float) -> Path | None:
             if Reader(trial).memory is None:
                 raise InputError(f"{backup} holds no state")
         with folder.locked():
-            aside = folder.set_store_aside(now_s, "replaced") if folder.store.exists() else None
-            folder.mark_damaged()
-            folder.store.with_name(f"{folder.store.name}-journal").unlink(missing_ok=True)
-            _write(copy, folder.store)
-            if os.geteuid() == 0:
-                owner = folder.path.stat()
-                for path in (folder.store, folder.inbox, folder.outbox, folder.damage_mark):
-                    os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+            try:
+                return _replace_store(folder, copy, now_s)
+            except OSError as error:
+                raise InputError(f"cannot restore into {folder.path}: {reason(error)}") from None
+
+
+def _replace_store(folder: StateFolder, copy: sqlite3.Connection, now_s: float) -> Path | None:
+    aside = folder.set_store_aside(now_s, "replaced") if folder.store.exists() else None
+    folder.mark_damaged()
+    folder.store.with_name(f"{folder.store.name}-journal").unlink(missing_ok=True)
+    _write(copy, folder.store)
+    if os.geteuid() == 0:
+        # The daemon's user has to be able to write what root has made here.
+        owner = folder.path.stat()
+        for path in (folder.store, folder.inbox, folder.outbox, folder.damage_mark):
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
     return aside
 
 

@@ -104,6 +104,8 @@ def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> None:
         revenue=before.revenue,
         booked_s=before.booked_s,
         meter=before.meter,
+        # The meter will tell the cycles of the time in between.
+        discharged_mwh=(before if before.meter else stored.memory).discharged_mwh,
         compliance=before.compliance,
         took_control=False,
     )

@@ -1,6 +1,7 @@
 """Read a trader's awards and positions. Whether they can be true is for `market.review` to say."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from datetime import tzinfo
 
@@ -107,7 +108,8 @@ def _id(record: Record) -> str:
     text = record.text("id")
     if not text or len(text) > LONGEST_ID or not text.isprintable():
         raise Refused(f"{record.where}: id must be one line of text, of at most {LONGEST_ID} characters")
-    return text
+    # Systems differ in how they encode an accent, and a correction must find its id.
+    return unicodedata.normalize("NFC", text)
 
 
 def _price(record: Record) -> float | None:

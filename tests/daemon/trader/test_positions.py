@@ -133,3 +133,11 @@ async def test_afrr_that_is_awarded_obliges_an_energy_bid_in_each_quarter_hour(t
         await site.award({"id": pending.id}, 0, correction=True)
         await site.tick()
         assert len(file.read_text().splitlines()) == 2
+
+
+async def test_what_the_stand_in_decides_is_stored(tmp_path):
+    lost = replace(sold(START_S + 4 * 3600)[0], product=Product.AFRR_UP, awarded_mw=None, limit_price=1e6)
+    async with open_site(tmp_path, bids=[lost], market__awards="accept", market__bidding=False) as site:
+        await site.tick()
+        await site.start()
+        assert site.core.trading.ledger.bids[lost.id].status == "rejected"
