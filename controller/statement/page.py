@@ -39,8 +39,9 @@ class _Sections(Table):
 
 def as_text(statement: Json) -> str:
     tables = [_money(statement), *([_reserves(statement)] if statement["reserves"] else [])]
-    counts = ", ".join(
-        f"{len(statement[name])} {name}" for name in ("bids", "positions", "corrections", "alarms")
+    counts = ". ".join(
+        f"{name.capitalize()}: {len(statement[name]):,}"
+        for name in ("bids", "positions", "corrections", "alarms")
     )
     parts = [_heading(statement), *(table.as_text() for table in tables), f"{_use(statement)}\n{counts}."]
     return "\n\n".join([*parts, *filter(None, ["\n".join(statement["notes"])])])

@@ -9,6 +9,7 @@ counters, and the MW of reserve that was found to be held in each quarter hour.
 
 import asyncio
 import json
+import logging
 import random
 import sys
 import tempfile
@@ -213,6 +214,7 @@ async def _deliver(trader, now_s, http, inbox):
 
 
 def main(days=31, seed=0):
+    logging.disable(logging.WARNING)  # Such a trader raises alarms all month.
     with tempfile.TemporaryDirectory() as folder:
         statement, metrics, expected, counts = asyncio.run(run(Path(folder), days, seed))
     print(f"{days} days:", ", ".join(f"{count} {name}" for name, count in counts.items()))

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from controller.core.core import Core
 from controller.daemon.store.writer import StoreWriter
 from controller.daemon.trader.messages import AWARDS, POSITIONS, parse_message
-from controller.market.deals import QUARTER_S, Deal, Position, position_key, quarters_of
+from controller.market.deals import QUARTER_S, Deal, position_key, quarters_of
 from controller.market.review import Award, Change, Notice, Refused, review
 from controller.market.settlement import Quarter
 from controller.tables.records import Layout
@@ -118,8 +118,5 @@ class Intake:
             if any(start_s < past_s and start_s not in booked_s for start_s in quarters_of(change.after))
         ]
         if early:
-            kind = "position" if isinstance(early[0], Position) else "bid"
-            yield (
-                f"{len(early)} of them, first the {kind} {early[0].id!r}, reach back to a time for which truesoc "
-                "has no accounts, and that part is not booked"
-            )
+            more = f" (and {len(early) - 1} more)" if len(early) > 1 else ""
+            yield f"{early[0].id!r}{more} reaches back to a time with no accounts, and that part is not booked"
