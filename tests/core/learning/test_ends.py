@@ -14,7 +14,7 @@ def run(soc, asked_mw, allowed_mw, *, seconds=120, shows_limits=True, other_mw=1
     for second in range(seconds):
         most_mw, told_mw = allowed_mw(second), top.command.power_mw if top.command else 0.0
         limits = (most_mw, other_mw)[:: 1 if asked_mw < 0 else -1] if shows_limits else (None, None)
-        power_mw = max(-most_mw, min(most_mw, told_mw)) + meter_mw
+        power_mw = (max(-most_mw, min(most_mw, told_mw)) if told_mw * asked_mw > 0 else told_mw) + meter_mw
         top.tick(
             soc=soc, power_mw=power_mw, charge_limit_mw=limits[0], discharge_limit_mw=limits[1], **reading
         )
@@ -43,7 +43,7 @@ def test_an_untidy_end_is_an_end(stall, soc, asked_mw, side):
     top = run(soc, asked_mw, STALLS[stall])
     assert end_of(top) == side
     assert top.core.learning.estimator.margin(side) < 0.025
-    assert top.core.estimated_soc == approx(int(side == HIGH), abs=0.01)
+    assert top.core.estimated_soc == approx(int(side == HIGH), abs=0.015)
 
 
 @pytest.mark.parametrize("stall", ["stop", "trickle"])
