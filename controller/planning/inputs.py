@@ -71,6 +71,8 @@ class Inputs:
     # Not given to the model
     reserves: tuple[Reserve, ...]
     path: MarginPath
+    block_edges: np.ndarray
+    """Where every reserve bid may change, so that a trip may begin or end. With no bids, the blocks still serve."""
     energy_closed: Mask
     unsold: Mask
     """For each side, the steps in which no reserve that leans on it is sold."""
@@ -115,6 +117,8 @@ class Inputs:
         reserve_price = np.array([market.price for market in markets])
         # A pay-as-bid product cannot be offered while nothing is known of its prices.
         priced = (reserve_price > 0) | np.array([[not reserve.pay_as_bid] for reserve in reserves])
+        new_block = np.array([market.new_block for market in markets])
+        may_change = new_block | ~is_open | ~np.roll(is_open, 1, axis=1)
         kept, allowed, slack = _visit_limits(site, rule, problem, stack_mw == 0)
         return cls(
             # Restoration only moves what has to be moved. At this price neither a purchase nor a sale pays.
@@ -131,7 +135,7 @@ class Inputs:
             sold=sold_mw,
             bid_min=np.zeros_like(sold_mw),
             bid_max=is_open * priced * (most_mw - sold_mw).clip(0),
-            new_block=np.array([m.new_block for m in markets]) | ~is_open | ~np.roll(is_open, 1, axis=1),
+            new_block=may_change,
             power_limit=power_limit,
             extra=extra,
             exposed=_shared(reserves, out_of_reach | problem.settled(site)),
@@ -147,6 +151,7 @@ class Inputs:
             locked_out=rule is not None and (rule.exclusive or depth > 0),
             reserves=reserves,
             path=path,
+            block_edges=np.flatnonzero((may_change if is_open.any() else new_block).all(axis=0)),
             energy_closed=~energy.open,
             unsold=stack_mw == 0,
             hold_steps=rule.hold_steps if rule else 0,
@@ -162,11 +167,6 @@ class Inputs:
     def free(self) -> Mask:
         """For each side, the points at which the search may put a visit or leave it out."""
         return self.visit_max & ~self.visit_min
-
-    @property
-    def block_edges(self) -> np.ndarray:
-        """The steps at which every reserve bid may change."""
-        return np.flatnonzero(self.new_block.all(axis=0))
 
     def by_product(self, rows: Floats) -> dict[Product, Floats]:
         return {reserve.product: row for reserve, row in zip(self.reserves, rows, strict=True)}

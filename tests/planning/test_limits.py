@@ -172,3 +172,11 @@ def test_a_visit_never_widens_the_margin():
     plan = planner.plan(replace(problem, margin=replace(problem.margin, residual=0.2)), lambda: 60)
     assert plan.visits[2] == HIGH
     assert plan.margin == approx(problem.margin.widest)
+
+
+def test_without_bidding_a_review_finds_a_visit_between_the_positions():
+    site, planner = visitor(**IDEAL, market__bidding=False, market__step_minutes=30)
+    sold_mw = np.where(np.arange(96) // 8 == 3, 0, 4)
+    problem = problem_for(site, margin=0.15, fcr_mw=sold_mw, visit_sides=(HIGH,), review_visits=True)
+    problem = replace(problem, margin=replace(problem.margin, cost_eur=np.full(96, 100.0)))
+    assert set(np.flatnonzero(planner.plan(problem, lambda: 60).visits) // 8) == {3}

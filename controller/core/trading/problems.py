@@ -157,5 +157,9 @@ def _outlook(
 
 def _binding(site: Site, reserves: dict[Product, Market]) -> Mask:
     """The steps for which some reserve that the site offers is sold, or will be from this plan."""
+    if not site.config.market.bidding:
+        # The trader may sell tomorrow at any time, and has sold whatever lies before the last position.
+        sold = np.flatnonzero(np.any([market.committed_mw for market in reserves.values()], axis=0))
+        return np.asarray(np.arange(site.steps) <= sold.max(initial=DAY_S // site.step_s))
     offered = [market for product, market in reserves.items() if site.reserves[product].enabled]
     return np.asarray(np.any([~market.open | market.due for market in offered or reserves.values()], axis=0))
