@@ -31,7 +31,7 @@ from tests.support import make_config, truesoc
 CONFIG = """
 state_dir = "state"
 device = {{ url = "{url}", timeout_seconds = 20 }}
-control = {{ tick_seconds = 0.05, ramp_per_second = 10 }}
+control = {{ tick_seconds = 0.05, ramp_per_second = 10, fcr = "device" }}
 prices = {{ source = "synthetic" }}
 http = {{ listen = "127.0.0.1:0", token_file = "token" }}
 log = {{ format = "json" }}
@@ -237,7 +237,7 @@ async def test_a_price_server_that_never_answers_holds_up_no_tick(tmp_path, monk
 
 def test_a_profile_with_no_droop_is_refused_for_fcr_by_the_device():
     with pytest.raises(InputError, match="droop"):
-        Device(make_config(device__profile="sinexcel-pws2"))
+        Device(make_config(device__profile="sinexcel-pws2", control__fcr="device"))
 
 
 def test_a_missing_config_gets_one_message(tmp_path):
