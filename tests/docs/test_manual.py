@@ -42,7 +42,8 @@ def test_the_readme_lists_every_page():
 
 def test_the_symbol_table_names_real_parts_of_the_model():
     config = make_config("paper")
-    model = build_model(Site.of(config), build_planner(config).rule)
+    site = Site.of(config)
+    model = build_model(site, build_planner(config).rule, tuple(site.reserves.values()))
     table = (
         (ROOT / "docs" / "method.md").read_text().partition("## From symbol to code")[2].partition("\n## ")[0]
     )
