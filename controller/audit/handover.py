@@ -10,7 +10,7 @@ from controller.daemon.store.database import Changes
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.store.recovery import open_store
 from controller.errors import InputError, RunError
-from controller.margins.baseline import BaselineState
+from controller.margins.estimation.baseline import BaselineState
 
 
 def check_is_new(config: Config) -> None:

@@ -17,7 +17,7 @@ from controller.core.memory import Memory
 from controller.core.sensing.sensing import Sensing
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.calibrated import WIDEST
-from controller.margins.estimator import Recalibration
+from controller.margins.estimation.estimator import Recalibration
 from controller.planning.problem import HIGH, LOW, SIDES
 from controller.times import DAY_S, iso
 from drivers.contract import Reading

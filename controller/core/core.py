@@ -28,7 +28,7 @@ from controller.core.trading.planning import Planning
 from controller.core.trading.problems import build_problem
 from controller.core.trading.trading import Trading
 from controller.margins.adaptive import AdaptiveState
-from controller.margins.estimator import Recalibration
+from controller.margins.estimation.estimator import Recalibration
 from controller.market.calendar import Product
 from controller.market.deals import Bid, Deal
 from controller.market.review import Change

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from controller.core.reserve.standing import ComplianceTotals
 from controller.margins.adaptive import AdaptiveState
-from controller.margins.estimator import EstimatorState
+from controller.margins.estimation.estimator import EstimatorState
 from controller.market.settlement import Revenue
 
 

@@ -7,7 +7,7 @@ from controller.config import Config
 from controller.config.site import Site
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.choose import choose_policy
-from controller.margins.estimator import Estimator, EstimatorState
+from controller.margins.estimation.estimator import Estimator, EstimatorState
 from controller.planning.planner import Planner
 
 

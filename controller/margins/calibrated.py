@@ -13,8 +13,8 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.config.site import Site
-from controller.margins.belief import CAPACITY
-from controller.margins.estimator import Estimator
+from controller.margins.estimation.belief import CAPACITY
+from controller.margins.estimation.estimator import Estimator
 from controller.margins.policy import Estimate, Observation, Outlook, Prospect
 from controller.margins.strategy import Strategy, visit_rule
 from controller.margins.worth import Economics

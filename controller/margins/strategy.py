@@ -11,9 +11,9 @@ from statistics import NormalDist
 import numpy as np
 
 from controller.config.site import Site
-from controller.margins.belief import CAPACITY
-from controller.margins.estimator import SETTLING_HOURS, Estimator
-from controller.margins.priors import Priors
+from controller.margins.estimation.belief import CAPACITY
+from controller.margins.estimation.estimator import SETTLING_HOURS, Estimator
+from controller.margins.estimation.priors import Priors
 from controller.planning.problem import HIGH, LOW, VisitRule
 from controller.times import DAY_S
 

@@ -13,7 +13,7 @@ from controller.daemon.store.journal import Span
 from controller.daemon.store.reader import Carried, Reader
 from controller.daemon.summaries import revenue_row, summary_row
 from controller.daemon.trader.rows import deal_row
-from controller.margins.estimator import Recalibration
+from controller.margins.estimation.estimator import Recalibration
 from controller.market.accounts import Summary
 from controller.market.calendar import Calendar
 from controller.market.deals import Bid, Deal

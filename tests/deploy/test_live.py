@@ -20,8 +20,8 @@ import yaml
 from controller.core.memory import Memory
 from controller.daemon.store.database import Changes, Store
 from controller.margins.adaptive import AdaptiveState
-from controller.margins.capacity import CapacityState
-from controller.margins.estimator import EstimatorState, Recalibration
+from controller.margins.estimation.capacity import CapacityState
+from controller.margins.estimation.estimator import EstimatorState, Recalibration
 from controller.planning.problem import HIGH
 from deploy.generate import DASHBOARD, DEPLOY, RULES
 from tests.support import debian_tool, free_port

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.margins.belief import CAPACITY, Belief, BeliefState
+from controller.margins.estimation.belief import CAPACITY, Belief, BeliefState
 from controller.planning.problem import HIGH, LOW
 
 

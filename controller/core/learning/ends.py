@@ -11,7 +11,7 @@ from controller.config.thresholds import NEAR_END_SOC
 from controller.core.learning.fade import Fade
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Snapshot
-from controller.margins.estimator import Estimator
+from controller.margins.estimation.estimator import Estimator
 from controller.planning.problem import HIGH, LOW
 
 TAIL_PER_HOUR = 0.06

@@ -9,8 +9,8 @@ from controller.core.learning.visits import Visitor
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Tick
 from controller.margins.choose import choose_policy
-from controller.margins.estimator import Estimator, Recalibration
-from controller.margins.findings import Findings
+from controller.margins.estimation.estimator import Estimator, Recalibration
+from controller.margins.estimation.findings import Findings
 from controller.margins.policy import Estimate, Observation
 from controller.times import HOUR_S
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.margins.estimator import Estimator
+from controller.margins.estimation.estimator import Estimator
 from controller.margins.policy import Estimate
 from controller.planning.problem import HIGH, LOW, Plan, VisitRule
 from controller.times import HOUR_S

@@ -7,7 +7,7 @@ from typing import Self
 
 from controller.config.reserves import AFRR
 from controller.core.core import Core
-from controller.margins.estimator import Recalibration
+from controller.margins.estimation.estimator import Recalibration
 from controller.market.calendar import Product
 from controller.times import HOUR_S
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from controller.core.core import Core
 from controller.daemon.tick import Daemon
 from controller.daemon.web.topics.metric import JOULES, WATTS, Json, Metric, field_of
-from controller.margins.estimator import Recalibration
+from controller.margins.estimation.estimator import Recalibration
 from controller.planning.problem import SIDES
 from controller.times import HOUR_S, iso
 

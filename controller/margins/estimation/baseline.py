@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.config.battery import BatteryConfig
-from controller.margins.priors import Priors
+from controller.margins.estimation.priors import Priors
 
 EFFICIENCY_SD = 0.015
 SEGMENT_HOURS = 1.0

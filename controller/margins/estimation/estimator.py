@@ -9,13 +9,13 @@ import math
 from dataclasses import dataclass, field
 
 from controller.config.site import Site
-from controller.margins.baseline import Baseline, BaselineState
-from controller.margins.belief import CAPACITY, Belief, BeliefState
-from controller.margins.capacity import Capacity, CapacityState
-from controller.margins.excursion import Excursion
+from controller.margins.estimation.baseline import Baseline, BaselineState
+from controller.margins.estimation.belief import CAPACITY, Belief, BeliefState
+from controller.margins.estimation.capacity import Capacity, CapacityState
+from controller.margins.estimation.excursion import Excursion
+from controller.margins.estimation.priors import PRIORS
+from controller.margins.estimation.visit_record import VisitRecord
 from controller.margins.policy import Observation
-from controller.margins.priors import PRIORS
-from controller.margins.record import VisitRecord
 from controller.planning.problem import HIGH, LOW
 
 JUMP_SD = 0.001

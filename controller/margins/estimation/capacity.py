@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from controller.margins.baseline import Baseline
-from controller.margins.belief import Belief
-from controller.margins.excursion import Excursion
-from controller.margins.priors import Priors
+from controller.margins.estimation.baseline import Baseline
+from controller.margins.estimation.belief import Belief
+from controller.margins.estimation.excursion import Excursion
+from controller.margins.estimation.priors import Priors
 from controller.planning.problem import HIGH, LOW
 
 SUDDEN_LOSS = 0.12

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from controller.config.battery import BatteryConfig
-from controller.margins.belief import CAPACITY
-from controller.margins.estimator import Estimator
+from controller.margins.estimation.belief import CAPACITY
+from controller.margins.estimation.estimator import Estimator
 from controller.planning.problem import HIGH, LOW
 
 

@@ -15,7 +15,7 @@ from statistics import NormalDist
 import numpy as np
 
 from controller.arrays import Floats
-from controller.margins.priors import PRIORS
+from controller.margins.estimation.priors import PRIORS
 from controller.planning.problem import HIGH, LOW
 
 ERROR, BIAS, DRIFT, OFFSET, KEPT, FLOOR, FADE = range(7)
