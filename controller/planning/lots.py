@@ -18,10 +18,15 @@ NUDGE = 1e-6
 
 def round_bids(site: Site, linear: Linear, problem: Problem, solution: Solution) -> Solution | None:
     rounded: Solution | None = solution
-    due = np.array([market.due for market in problem.reserves.values()])
-    due &= [[bool(reserve.step_mw or reserve.min_mw)] for reserve in linear.inputs.reserves]
-    if due.any():
-        rounded = _round_reserves(linear, due, solution)
+    inputs, markets = linear.inputs, problem.reserves.values()
+    # A reserve whose gate comes later is rounded too, so that this bid can take the room that its lots will leave.
+    lumpy = np.array([market.open for market in markets]) & np.any([market.due for market in markets], axis=0)
+    lumpy &= [[bool(reserve.step_mw or reserve.min_mw)] for reserve in inputs.reserves]
+    # The lots that hold the most energy go first, and the smaller ones fill the gaps.
+    for sustain_h in sorted({reserve.sustain_h for reserve in inputs.reserves}, reverse=True):
+        now = lumpy & [[reserve.sustain_h == sustain_h] for reserve in inputs.reserves]
+        if rounded and now.any():
+            rounded = _round_reserves(linear, now, rounded)
     if rounded and problem.energy.due.any() and site.config.market.day_ahead.step_mw:
         rounded = _round_energy(site, linear, problem, rounded)
     return rounded

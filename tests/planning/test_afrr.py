@@ -106,3 +106,12 @@ def test_the_check_covers_afrr(field, by, fault):
     plan = planner.plan(problem, lambda: 60)
     assert plan_as_json(site, plan)["steps"]["afrr_down_mw"][0] == 5
     assert fault in "; ".join(check_plan(site, problem, replace(plan, **{field: getattr(plan, field) + by})))
+
+
+def test_fcr_takes_the_room_that_whole_lots_of_afrr_will_leave():
+    # Each side has 4.5 MWh. aFRR pays more for them, but can use only 4.
+    site, planner = planner_for(**AFRR, market__fcr__step_mw=1)
+    problem = problem_for(site, fcr_price=8, afrr_price=(10, 10), energy_mw=[0] * 48, margin=0.05, due=24)
+    for product in (UP, DOWN):
+        problem.reserves[product].due[:] = False
+    assert sizes_mw(planner.plan(problem, lambda: 60), 0) == approx([1, 4, 4])
