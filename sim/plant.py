@@ -75,6 +75,8 @@ class Plant:
         self.peak_import_mw = self.peak_export_mw = 0.0
         self.asked_mwh = self.missed_mwh = 0.0
         """Energy that the battery was asked for, either way, and by how much it missed that."""
+        self.refused_mwh = [0.0, 0.0]
+        """Of what was missed, the charge and the discharge that were asked for and did not flow."""
         self.activation_mwh = 0.0
         """Net energy that the grid frequency asked of the reserve."""
 
@@ -226,6 +228,8 @@ class Plant:
         down_mwh, up_mwh = down_mw * each_s / 3600, up_mw * each_s / 3600
         self.asked_mwh += share * (down_mwh + up_mwh)
         self.missed_mwh += share * (abs(flow.charged_mwh - down_mwh) + abs(flow.discharged_mwh - up_mwh))
+        self.refused_mwh[0] += share * max(down_mwh - flow.charged_mwh, 0.0)
+        self.refused_mwh[1] += share * max(up_mwh - flow.discharged_mwh, 0.0)
 
     def _show(self, frequency_hz: float) -> Reading:
         wanted_mw = self.setpoint_mw

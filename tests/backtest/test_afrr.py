@@ -106,6 +106,18 @@ def test_stacked_power_beyond_the_rating_is_short_whatever_the_energy():
     assert list(paid.values()) == approx([10 / 12] * 2, abs=1 / 64)
 
 
+@pytest.mark.parametrize(("soc", "setpoint_mw", "paid"), [(1.0, -2, 1), (0.0, 2, 0)])
+def test_only_power_that_is_refused_toward_a_reserve_fails_it(soc, setpoint_mw, paid):
+    config, sold_mw = make_config(emulator__soc=soc), {Product.AFRR_UP: 4}
+    plant = build_plant(config, 0)
+    reserves, plant.setpoint_mw = Reserves(Site.of(config), plant, by_energy=True), setpoint_mw
+    for now_s in (60, 120, 180):
+        plant.advance(now_s)
+        shares = reserves.add(60, lambda _: sold_mw, sold_mw)
+    assert plant.missed_mwh > 0.05
+    assert shares == {Product.AFRR_UP: paid}
+
+
 def test_a_cut_off_counts_as_one_arrival_at_empty_however_long_it_lasts():
     plant = build_plant(make_config(), 0, model="cut-off")
     ends = Ends(plant)

@@ -25,6 +25,7 @@ class Reserves:
         self._step_soc = plant.true_soc
         self._asked_mwh = self._missed_mwh = 0.0
         self._failing_since_s: float | None = None
+        self._refused_mwh = [0.0, 0.0]
         self.judged_s = self.short_s = self.excused_s = self.shortfall_mwh = 0.0
 
     def add(self, seconds: float, sold_at: Callable[[float], Sold], held_mw: Sold) -> dict[Product, float]:
@@ -45,7 +46,7 @@ class Reserves:
         elif owed_mw or not self._alert.excused:
             self._count(seconds, self._lacking_mwh(owed_mw, up, down), short=min(up, down) < 1)
 
-        delivered = self._delivers(seconds, sold=bool(owed_mw))
+        delivered = self._delivers(seconds, owed_mw)
         return {
             product: delivered
             * min(
@@ -118,13 +119,19 @@ class Reserves:
             held += step * holds(held + step)
         return held
 
-    def _delivers(self, seconds: float, *, sold: bool) -> bool:
+    def _delivers(self, seconds: float, sold_mw: Sold) -> bool:
         """A failure stands until power is seen to follow again, since a quiet grid proves nothing."""
         plant = self._plant
         asked_mwh, missed_mwh = plant.asked_mwh - self._asked_mwh, plant.missed_mwh - self._missed_mwh
         self._asked_mwh, self._missed_mwh = plant.asked_mwh, plant.missed_mwh
         rated_mwh = plant.spec.power_mw * seconds / HOUR_S
-        if not sold:
+        before_mwh, self._refused_mwh = self._refused_mwh, list(plant.refused_mwh)
+        stack = self._site.stack(sold_mw)
+        for side, size_mw in enumerate((stack.down_mw, stack.up_mw)):
+            # A full battery that takes no more charge has not failed a reserve that only calls for discharge.
+            spared_mwh = 0.0 if size_mw else self._refused_mwh[side] - before_mwh[side]
+            asked_mwh, missed_mwh = asked_mwh - spared_mwh, missed_mwh - spared_mwh
+        if not sold_mw:
             self._failing_since_s = None
         elif asked_mwh >= LEAST_ASKED * rated_mwh:
             if missed_mwh <= MISSED_OF_ASKED * asked_mwh + MISSED_OF_RATED * rated_mwh:
