@@ -166,6 +166,10 @@ class Program:
         self._send("changeRowsBounds", lower[self._width :], upper[self._width :])
 
         offset = float(self._inputs @ self._offsets.times(self._inputs))
+        if len(self._integers):
+            # The MILP's gap is relative, so it has to see the whole objective: the penalties cancel only in that.
+            self.highs.changeObjectiveOffset(-offset)
+            offset = 0.0
         # The dual simplex stops as soon as it has proved that it cannot beat this bound.
         self.highs.setOptionValue("objective_bound", offset - to_beat)
         if not self._run(seconds):

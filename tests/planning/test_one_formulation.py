@@ -44,3 +44,9 @@ def test_the_compiled_matrices_are_the_pyomo_model():
     assert exact.plan(problem, lambda: 600).objective_eur == pytest.approx(
         pyo.value(model.profit_eur), rel=2e-4
     )
+
+
+def test_the_milps_gap_is_not_swamped_by_the_penalty_on_what_is_sold():
+    site, exact = planner_for(margin__policy="aware", planner__exact=True)
+    plan = exact.plan(problem_for(site, fcr_price=16, fcr_mw=[8] * 48), lambda: 600)
+    assert -exact._milp.highs.getObjectiveValue() == pytest.approx(plan.objective_eur)
