@@ -78,7 +78,7 @@ class AfrrRules(Section):
         0.25, ge=0, description="Energy kept free per MW, on top of that, for activation not yet restored."
     )
     power_share: float = Field(
-        0.25, ge=0, le=1, description="Power kept free per MW, in the opposite direction, for restoration."
+        0.5, ge=0, le=1, description="Power kept free per MW, in the opposite direction, for restoration."
     )
     energy_gate_minutes: int = Field(
         25, ge=0, le=1440, description="Energy bids close this long before their quarter hour."

@@ -38,7 +38,7 @@ def test_power_stacks_in_each_direction_apart():
 
 def test_power_stays_free_to_restore_the_soc():
     plan = solve(LARGE | {"market__intraday__enabled": True}, afrr_price=(10, 10))
-    assert sizes_mw(plan) == approx([0, 8, 8])
+    assert sizes_mw(plan) == approx([0, 10 / 1.5, 10 / 1.5])
 
 
 def test_each_direction_leans_on_its_own_margin_and_comes_in_whole_lots():
