@@ -22,7 +22,6 @@ CELL_EFFICIENCY = 0.99
 """Each way. It stands in for an unset efficiency where the log has no converter in it."""
 RECENT_LEGS = 9
 """The capacity is the median of the last so many measurements from end to end, since it fades."""
-ROUND_SOC, FLOOR_TOLERANCE_SOC = 0.05, 0.004
 SPREAD_DAYS = 0.5
 CLEAR_SD = 3
 """A part of each correction counts as independent of time only if the times differ so much, and show it so clearly."""
@@ -85,19 +84,10 @@ class Audit:
     def losses(self) -> Losses:
         return self.replay.cycles.losses(max(self.replay.learning.findings.idle_loss_mw or 0.0, 0.0))
 
-    @cached_property
-    def floor_soc(self) -> float | None:
-        """Where the power mostly fades at the same round SOC, a setting stops the discharge, and not the cells."""
-        shown = np.array([leg.lower_soc for leg in self.replay.cycles.crossings])
-        if self.log.has_limits or not len(shown):
-            return None
-        floor = ROUND_SOC * round(float(np.median(shown)) / ROUND_SOC)
-        return floor if floor and np.mean(np.abs(shown - floor) <= FLOOR_TOLERANCE_SOC) >= 0.5 else None
-
     def capacities(self, *, end_to_end: bool) -> list[tuple[float, float]]:
         """When each measurement ended, and its MWh. One that is not from end to end relies on the BMS's scale."""
         cycles = self.replay.cycles
-        legs = (cycles.crossings if self.floor_soc is None else []) if end_to_end else cycles.discharges
+        legs = cycles.crossings if end_to_end else cycles.discharges
         return [(leg.end.at_s, self.losses.capacity_mwh(leg)) for leg in legs]
 
     @cached_property

@@ -48,11 +48,6 @@ def limits(audit: Audit) -> list[str]:
             f"The battery never showed that it was empty; the lowest SOC was {_percent(cycles.lowest_soc)}. "
             "Fade and imbalance show only there, so it may stop before 0 %. One discharge to the cut-off would tell."
         )
-    if audit.floor_soc:
-        said.append(
-            f"Its discharge stops at {_percent(audit.floor_soc)}, which looks like a setting. truesoc's margins take "
-            "that for empty, and the cells may hold more."
-        )
     if not audit.log.has_limits:
         said.append(
             "The log has no power limits or cell voltages, so an end shows only in the SOC and in a fading power."

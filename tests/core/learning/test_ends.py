@@ -111,8 +111,8 @@ def test_a_healthy_or_aged_battery_raises_no_such_alarm(share, resolution):
     assert top.core.learning.findings.scale_mwh == approx(2 * share, rel=0.03)
 
 
-def watch(approaches):
-    """A log with no limits, in which the power comes down in these steps of 2 min, each day, at 15 % SOC."""
+def watch(approaches, soc=0.13):
+    """A log with no limits, in which the power comes down in these steps of 2 min, each day, at this SOC."""
     top, ends = (
         BenchTop(
             margin__policy="calibrated",
@@ -126,7 +126,7 @@ def watch(approaches):
         top.now_s += 86400
         for power_mw in (-5, 5, 5, *powers_mw, 0, 0):
             top.now_s += 119
-            top.tick(soc=0.15 + 0.02 * abs(power_mw) / 5, power_mw=power_mw)
+            top.tick(soc=soc + 0.02 * abs(power_mw) / 5, power_mw=power_mw)
         ends.append(top.core.learning.at_end)
     return ends
 
@@ -134,6 +134,7 @@ def watch(approaches):
 def test_in_a_log_a_power_that_fades_at_the_same_soc_again_is_an_end_and_a_stop_is_not():
     assert watch([(2.4, 1.1, 0.5)] * 2) == [0, LOW]
     assert watch([(), (2.0,), ()]) == [0, 0, 0]
+    assert watch([(2.4, 1.1, 0.5)] * 2, soc=0.1) == [0, 0]
 
 
 @pytest.mark.parametrize("speed", [-1, 0])
