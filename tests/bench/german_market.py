@@ -20,6 +20,9 @@ MARKETS = {
 
 
 def cases(period):
+    if period == "2024":
+        # A year takes long, and tests.bench.forecast compares its months with perfect foresight.
+        return {name: MARKETS[name] for name in ("Both markets, forecast", "Both markets, forecast, `aware`")}
     if period != "frequency":
         return MARKETS
     recorded = {
