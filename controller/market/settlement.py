@@ -42,11 +42,6 @@ class Revenue:
         return {market: getattr(self, f"{market}_eur") for market in MARKETS}
 
     @property
-    def afrr_eur(self) -> float:
-        """Capacity in both directions, and the energy that was called."""
-        return self.afrr_up_eur + self.afrr_down_eur + self.afrr_energy_eur
-
-    @property
     def net_eur(self) -> float:
         return sum(self.by_market.values()) - self.degradation_eur
 
