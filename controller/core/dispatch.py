@@ -1,5 +1,6 @@
 """From the power that we want to a command that is safe to send."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -84,7 +85,6 @@ class Dispatcher:
             min(discharge_mw, self._site.export_mw),
         )
         held_mw = self._hold(sold_mw, charge_mw, discharge_mw) if mode.reserve else {}
-        called_mw = self._calls(snapshot, held_mw, estimate)
         fcr_mw, power_mw = held_mw.get(Product.FCR, 0.0), 0.0
         if mode.schedule and snapshot.soc is not None:
             down_mw = fcr_mw + held_mw.get(Product.AFRR_DOWN, 0.0)
@@ -92,6 +92,9 @@ class Dispatcher:
             power_mw = _clamp(wanted_mw, self.scheduled_mw - self._ramp_mw, self.scheduled_mw + self._ramp_mw)
             power_mw = _clamp(power_mw, -max(charge_mw - down_mw, 0), max(discharge_mw - up_mw, 0))
             power_mw = (power_mw if past_limits else self._within_soc_limits(power_mw, snapshot.soc)) + 0.0
+        if snapshot.soc is not None:
+            self._keep_afrr_within_soc_limits(held_mw, power_mw, snapshot.soc)
+        called_mw = self._calls(snapshot, held_mw, estimate)
         self.last = Dispatch(power_mw, held_mw, called_mw)
         if not mode.writes:
             return None
@@ -114,6 +117,18 @@ class Dispatcher:
             if sold_mw.get(product) and free_mw > fcr_mw:
                 held_mw[product] = min(sold_mw[product], free_mw - fcr_mw)
         return held_mw
+
+    def _keep_afrr_within_soc_limits(
+        self, held_mw: dict[Product, float], scheduled_mw: float, soc: float
+    ) -> None:
+        """A call may last for hours. At a limit it is answered only by holding back a schedule that leads away."""
+        for product, sign in ((Product.AFRR_UP, 1), (Product.AFRR_DOWN, -1)):
+            if product in held_mw:
+                free_mw = sign * (self._within_soc_limits(sign * math.inf, soc) - scheduled_mw)
+                if free_mw > 0:
+                    held_mw[product] = min(held_mw[product], free_mw)
+                else:
+                    del held_mw[product]
 
     def _calls(
         self, snapshot: Snapshot, held_mw: Mapping[Product, float], estimate: Estimate | None

@@ -61,6 +61,20 @@ def test_each_direction_needs_only_its_own_energy():
     assert field.core.compliance.standings[Product.AFRR_DOWN].paid_share == approx(0.2 / 0.95 / 2, abs=0.01)
 
 
+@pytest.mark.parametrize(("sign", "limit"), [(1, 0.2), (-1, 0.8)])
+@pytest.mark.parametrize("restoring_mw", [0, 1])
+def test_a_long_call_stops_at_the_operators_soc_limit(sign, limit, restoring_mw):
+    device = big(soc=limit + sign * 0.002, afrr_mw=4 * sign)
+    limits = {"battery__soc_min": 0.2, "battery__soc_max": 0.8}
+    field = Field(device, -sign * restoring_mw, up_mw=4, down_mw=4, **limits).run(100)
+    assert device.soc == approx(limit, abs=2e-4)
+    assert field.alarms.keys() == {"reserve_at_risk"}
+    standing = field.core.compliance.standings[Product.AFRR_UP if sign > 0 else Product.AFRR_DOWN]
+    assert (standing.state, standing.held_mw) == ("not_held", approx(restoring_mw, abs=0.1))
+    device.afrr_mw = -4 * sign
+    assert field.run(1).command.power_mw == approx(-sign * (4 + restoring_mw))
+
+
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(
     energy_mw=st.floats(-12, 12),
