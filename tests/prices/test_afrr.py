@@ -60,6 +60,8 @@ def test_the_workbook_gives_the_zones_own_prices_per_hour():
     ("content", "prices", "warning"),
     [
         (table("up,down", "10,5"), [10, 10, 5, 5], "both average and marginal"),
+        (table(OURS, "10,14,5,"), [10, 14, 5, 5], "down has one price only"),
+        (table(OURS, ",14,5,6"), [14, 14, 5, 6], "up has one price only"),
         (table("up_average,up_marginal", "10,14"), [10, 14, None, None], "no prices for aFRR down"),
         (table(OURS, "14,10,5,6"), [14, 10, 5, 6], "not swapped"),
     ],
@@ -67,7 +69,7 @@ def test_the_workbook_gives_the_zones_own_prices_per_hour():
 def test_what_is_lacking_or_odd_is_reported(content, prices, warning):
     found = parse(content, Market.AFRR)
     assert firsts(found) == prices
-    assert warning in found.warnings[0]
+    assert warning in found.warnings[-1]
 
 
 @pytest.mark.parametrize(

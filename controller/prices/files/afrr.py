@@ -26,6 +26,7 @@ _NO_CAPACITY_PRICE = (
     r"\b(min|minimum|lowest|volume|demand|import|export|offered|allocated|energy|arbeits\w*|m?fcr|mfrr)\b"
 )
 _RESERVES = r"[am]frr|fcr|[psm]rl"
+ONE_PRICE = "aFRR {} has one price only; took it as both average and marginal"
 
 
 @dataclass(frozen=True)
@@ -91,9 +92,7 @@ def find_afrr(prices: PriceTable, wanted_zone: str | None) -> tuple[dict[str, Pl
             continue
         average, marginal = (found.get(name) or next(iter(found.values())) for name in _STATISTICS)
         if average.column == marginal.column and average.body is marginal.body:
-            table.notes.warnings.append(
-                f"aFRR {direction} has one price only; took it as both average and marginal"
-            )
+            table.notes.warnings.append(ONE_PRICE.format(direction))
         places |= {f"{direction}_average": average, f"{direction}_marginal": marginal}
     return places, zone
 

@@ -11,7 +11,7 @@ import numpy as np
 from controller.config import Config
 from controller.market.series import PriceSeries
 from controller.prices.files import entsoe_xml, intervals
-from controller.prices.files.afrr import find_afrr, is_afrr
+from controller.prices.files.afrr import ONE_PRICE, find_afrr, is_afrr
 from controller.prices.files.columns import listed, named_column, price_column
 from controller.prices.files.price_table import PRICE_LIMITS, PriceRows, PriceTable
 from controller.prices.files.units import Unit
@@ -142,6 +142,12 @@ def _read_afrr(prices: PriceTable, config: Config) -> PriceFile:
         series[name] = blocks if per_hour else blocks.per_hour()
     if not series:
         raise empty
+    for direction in ("up", "down"):
+        names = f"{direction}_average", f"{direction}_marginal"
+        if found_series := [series[name] for name in names if name in series]:
+            series |= {name: series.get(name, found_series[0]) for name in names}
+            if len(found_series) == 1:
+                notes.warnings.append(ONE_PRICE.format(direction))
     published = tuple(series.get(name, PriceSeries.of()) for name in market.columns)
     for average, marginal in (published[:2], published[2:]):
         _, ours, theirs = np.intersect1d(average.starts_s, marginal.starts_s, return_indices=True)
