@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from controller.config.reserves import RESERVES
 from controller.core.reserve.standing import State
 from controller.market.accounts import Summary
 from controller.market.settlement import Revenue
@@ -15,7 +16,11 @@ def revenue_row(revenue: Revenue) -> dict[str, float]:
 def summary_row(summary: Summary, energy_mwh: float) -> dict[str, Any]:
     return {
         "revenue": revenue_row(summary.revenue),
-        "reserves": {product.value: _service_row(seconds) for product, seconds in summary.reserve_s.items()},
+        "reserves": {
+            product.value: _service_row(summary.reserve_s[product])
+            for product in RESERVES
+            if product in summary.reserve_s
+        },
         "cycles": summary.revenue.discharged_mwh / energy_mwh,
         "booked_seconds": summary.seconds,
         "down_seconds": summary.down_s,
