@@ -133,9 +133,13 @@ class Bulletins:
     async def _write(self) -> None:
         core, moment = self._core, self._moment
         try:
+            label = {"synthetic_prices": core.trading.prices.prices.synthetic}
             for day in both_days(core):
-                rows = energy_bids(core, day)
-                texts = {"json": _as_json({"energy_bids": rows}), "csv": as_csv(ENERGY_COLUMNS, rows)}
+                rows = [row | label for row in energy_bids(core, day)]
+                texts = {
+                    "json": _as_json({"energy_bids": rows}),
+                    "csv": as_csv([*ENERGY_COLUMNS, *label], rows),
+                }
                 await self._disk.call(self._outbox.replace, "afrr_energy", str(day), texts, create=bool(rows))
             oldest = both_days(core)[0] - timedelta(core.config.store.retention_days)
             await self._disk.call(self._outbox.remove_before, "afrr_energy", str(oldest))

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from controller.config.reserves import AFRR
 from controller.core.core import Core
 from controller.daemon.store.writer import StoreWriter
 from controller.daemon.trader.messages import AWARDS, POSITIONS, parse_message
-from controller.market.deals import QUARTER_S, Deal, position_key, quarters_of
+from controller.market.deals import QUARTER_S, Bid, Deal, position_key, quarters_of
 from controller.market.review import Award, Change, Notice, Refused, review
 from controller.market.settlement import Quarter
 from controller.tables.records import Layout
@@ -79,6 +80,7 @@ class Intake:
             if str(trouble) not in known or any(deal.key in named for deal in trouble.deals)
         ]
         warnings += self._unbooked(changes, quarters)
+        warnings += self._afrr_doubts([change.after for change in changes])
         if lost:
             warnings.append(
                 f"{len(lost)} award(s), the first {lost[0].bid_id!r}, are for past bids that the restored store "
@@ -109,6 +111,21 @@ class Intake:
         if sum(position.end_s > self._core.now_s for position in positions) > MOST_OPEN_POSITIONS:
             raise Refused(f"that is over the limit of {MOST_OPEN_POSITIONS} positions that are still to come")
 
+    def _afrr_doubts(self, deals: Sequence[Deal]) -> Iterator[str]:
+        core = self._core
+        sold = [deal for deal in deals if deal.product in AFRR and deal.position_mw]
+        coming = [deal for deal in sold if deal.end_s > core.now_s]
+        if coming and core.sensing.validator.afrr_setpoint.overdue:
+            yield f"{_named(coming)} cannot be delivered until the site gets an aFRR setpoint, and it has none now"
+        repriced = [
+            deal for deal in sold if isinstance(deal, Bid) and deal.price not in (None, deal.limit_price)
+        ]
+        if repriced:
+            yield (
+                f"{_named(repriced)} is booked at {repriced[0].price:g} EUR/MW/h, but aFRR pays as bid, and the bid "
+                f"was {repriced[0].limit_price:g}; if that still holds, send a correction with no price"
+            )
+
     def _unbooked(self, changes: Sequence[Change], stored: Sequence[Quarter]) -> Iterator[str]:
         booked_s = {quarter.start_s for quarter in stored} | self._core.trading.accounts.quarters.keys()
         past_s = self._core.now_s - QUARTER_S
@@ -118,5 +135,8 @@ class Intake:
             if any(start_s < past_s and start_s not in booked_s for start_s in quarters_of(change.after))
         ]
         if early:
-            more = f" (and {len(early) - 1} more)" if len(early) > 1 else ""
-            yield f"{early[0].id!r}{more} reaches back to a time with no accounts, and that part is not booked"
+            yield f"{_named(early)} reaches back to a time with no accounts, and that part is not booked"
+
+
+def _named(deals: Sequence[Deal]) -> str:
+    return repr(deals[0].id) + (f" (and {len(deals) - 1} more)" if len(deals) > 1 else "")

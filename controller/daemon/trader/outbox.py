@@ -30,7 +30,10 @@ def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     table = io.StringIO()
     writer = csv.DictWriter(table, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    for row in rows:
+        writer.writerow(
+            {key: json.dumps(cell) if isinstance(cell, bool) else cell for key, cell in row.items()}
+        )
     return table.getvalue()
 
 
@@ -43,9 +46,7 @@ class Outbox:
     def write(self, batch: str, bids: Sequence[Bid], synthetic_prices: bool) -> None:
         """A file that is there already is left alone, so that a trader who watches sees it arrive once."""
         offers = [offer(bid) | {"synthetic_prices": synthetic_prices} for bid in bids]
-        table = as_csv(
-            list(offers[0]), (row | {"synthetic_prices": json.dumps(synthetic_prices)} for row in offers)
-        )
+        table = as_csv(list(offers[0]), offers)
         texts = json.dumps({"format": FORMAT, "bids": offers}, indent=1) + "\n", table
         self._folder.mkdir(exist_ok=True)
         for file, text in zip(self._files(batch), texts, strict=True):

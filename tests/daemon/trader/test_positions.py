@@ -130,6 +130,10 @@ async def test_afrr_that_is_awarded_obliges_an_energy_bid_in_each_quarter_hour(t
         assert [row["id"] for row in csv.DictReader(file.read_text().splitlines())] == [
             bid["id"] for bid in bids
         ]
+        assert {row["synthetic_prices"] for row in csv.DictReader(file.read_text().splitlines())} == {"true"}
+        _, answer = await site.award({"id": pending.id}, 3, price=12.5)
+        assert "aFRR pays as bid, and the bid was 9;" in answer["warnings"][0]
+        assert "warnings" not in (await site.award({"id": pending.id}, 3, price=9, correction=True))[1]
         await site.award({"id": pending.id}, 0, correction=True)
         await site.tick()
         assert len(file.read_text().splitlines()) == 2
