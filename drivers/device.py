@@ -15,12 +15,12 @@ from drivers.link import Links, Sample
 from drivers.modbus import model711
 from drivers.profiles.capabilities import Capabilities
 from drivers.profiles.control import TIMER_SOURCES, Step
-from drivers.profiles.decoding import Decoder, Value, as_reading
+from drivers.profiles.decoding import ABSENT, Decoder, Value, as_reading
 from drivers.profiles.encoding import Action, Encoder, sources
 from drivers.profiles.schema import Profile
 from drivers.sequences import NotAdopted, Samples, Sequences, renewal_pace_s
 from drivers.settings import DeviceSettings
-from drivers.telecontrol import AfrrSetpoint, Telecontrol
+from drivers.telecontrol import NO_SETPOINT, AfrrSetpoint, Telecontrol
 
 REMEMBER_S = 10
 """A write takes the rating and the BMS's values from the last reading, if that is no older than this."""
@@ -75,6 +75,8 @@ class ProfileDriver:
         self._newest = Command(power_mw=0)
         self._count = 0
         self._connections = 0
+        self.afrr_problem: str | None = None
+        """Why the last reading had no aFRR setpoint."""
 
     async def read(self) -> Reading:
         if self.telecontrol:
@@ -83,6 +85,8 @@ class ProfileDriver:
         self._last_read = asyncio.get_running_loop().time(), samples
         fields = self.fields(samples)
         self._device_mw = fields["rated_mw"].number or self._device_mw
+        afrr = fields["afrr_setpoint_mw"]
+        self.afrr_problem = NO_SETPOINT if afrr is ABSENT else afrr.problem
         return as_reading(fields)
 
     def fields(self, samples: Samples) -> dict[str, Value]:

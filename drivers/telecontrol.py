@@ -12,6 +12,7 @@ from drivers.profiles.decoding import ABSENT, AFRR_POINTS, Decoder, Value
 from drivers.settings import TelecontrolSettings
 
 POLL_S = 0.5
+NO_SETPOINT = "the device shows none; set device.telecontrol.url"
 
 
 class AfrrSetpoint:
@@ -39,8 +40,8 @@ class Telecontrol:
     """Is read in the background, so that it can neither delay nor fail a reading of the battery."""
 
     def __init__(self, link: Link, decoder: Decoder, settings: TelecontrolSettings) -> None:
-        self.link = link
-        self._names = decoder.profile.inputs(AFRR_POINTS)
+        self.link, self.decoder = link, decoder
+        self.names = decoder.profile.inputs(AFRR_POINTS)
         self._setpoint = AfrrSetpoint(decoder, settings.max_age_seconds)
         self._timeout_s = settings.timeout_seconds
         self._latest = Value(problem="the telecontrol unit has not answered yet")
@@ -56,14 +57,16 @@ class Telecontrol:
         """No older than one poll and its deadline."""
         return self._latest
 
-    async def poll(self, timeout_s: float) -> None:
+    async def poll(self, timeout_s: float) -> Mapping[str, Sample]:
+        """Returns what the unit showed, which is nothing if it did not answer."""
         try:
-            samples = await self.link.read(self._names, asyncio.get_running_loop().time() + timeout_s)
+            samples = await self.link.read(self.names, asyncio.get_running_loop().time() + timeout_s)
         except DeviceError as error:
             self._latest = Value(problem=str(error))
-        else:
-            value = self._setpoint.value(samples)
-            self._latest = Value(problem=f"{self.link.url} shows none") if value is ABSENT else value
+            return {}
+        value = self._setpoint.value(samples)
+        self._latest = Value(problem=f"{self.link.url} shows none") if value is ABSENT else value
+        return samples
 
     async def close(self) -> None:
         if self._polling:

@@ -1,7 +1,7 @@
 """`truesoc check`: validate the config and read the device, without a single write."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from controller.cli.options import ConfigFile, Preset, Sets, build_config
@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from drivers.device import ProfileDriver
     from drivers.diagnosis import Finding
     from drivers.link import Sample
-    from drivers.profiles.decoding import Value
+    from drivers.profiles.decoding import Decoder, Value
+
+Samples = Mapping[str, "Sample"]
 
 
 def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> None:
@@ -22,13 +24,18 @@ def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> 
 
     from controller.daemon.device import cautions, open_device
     from drivers.diagnosis import Finding
+    from drivers.profiles.decoding import AFRR_POINTS
 
     driver, config = open_device(build_config(file, preset, sets))
     # A tick gives up early and tries again. Here there is one try, so it may take as long as connecting does.
     tick_timeout_s = driver.timeout_seconds
     driver.timeout_seconds += config.device.connect_seconds + 2
-    samples, fields, read_seconds = asyncio.run(_sample(driver))
+    samples, unit_samples, fields, read_seconds = asyncio.run(_sample(driver))
     findings = list(_findings(config, driver, samples, fields))
+    if config.market.afrr.enabled:
+        findings += _afrr_findings(
+            driver, unit_samples if driver.telecontrol else samples, fields["afrr_setpoint_mw"]
+        )
     if read_seconds > tick_timeout_s / 2:
         text = f"a reading takes {read_seconds:.2f} s, and a write longer; raise device.timeout_seconds"
         findings.append(Finding("timing", text, is_problem=False))
@@ -36,7 +43,15 @@ def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> 
     print(f"Profile {driver.capabilities.profile}: {driver.profile.title}")
     for link in driver.links.all:
         print(f"Device {link.url}" + (f": {link.identity}" if link.identity else ""))
-    _print_table([("Point", "Where", "Registers", "Raw", "Decoded"), *_point_rows(driver, samples)])
+    if unit := driver.telecontrol:
+        _print_points(
+            driver.decoder, samples, [name for name in driver.profile.points if name not in AFRR_POINTS]
+        )
+        print(f"\nTelecontrol unit {unit.link.url}")
+        if unit_samples:
+            _print_points(unit.decoder, unit_samples, sorted(unit.names, reverse=True))
+    else:
+        _print_points(driver.decoder, samples, driver.profile.points)
     _print_table([("Reading", "Value"), *((name, _show(value, name)) for name, value in fields.items())])
     print()
     if config.market.fcr.enabled and not driver.capabilities.fcr_problem(config.control.fcr or "device"):
@@ -50,8 +65,8 @@ def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> 
     print("The config is valid and the device answers. Nothing was written.")
 
 
-async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], dict[str, "Value"], float]:
-    """Every point, every field of a reading, and how long one reading takes."""
+async def _sample(driver: "ProfileDriver") -> tuple[Samples, Samples, dict[str, "Value"], float]:
+    """Every point of the battery and of a telecontrol unit, every field, and how long one reading takes."""
     import time
 
     from drivers import DeviceError
@@ -59,13 +74,12 @@ async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], dict[st
 
     try:
         samples = await sample_all(driver)
-        if driver.telecontrol:
-            await driver.telecontrol.poll(driver.timeout_seconds)
+        unit_samples = await driver.telecontrol.poll(driver.timeout_seconds) if driver.telecontrol else {}
         fields = driver.fields(samples)
         await driver.read()  # An unreadable point may have cost the connection.
         started = time.monotonic()
         await driver.read()
-        return samples, fields, time.monotonic() - started
+        return samples, unit_samples, fields, time.monotonic() - started
     except DeviceError as error:
         mend = "; check device.url and that the device is on (`truesoc emulate` starts an emulated one)"
         raise RunError(f"{error}{'' if '; ' in str(error) else mend}") from None
@@ -74,7 +88,7 @@ async def _sample(driver: "ProfileDriver") -> tuple[dict[str, "Sample"], dict[st
 
 
 def _findings(
-    config: Config, driver: "ProfileDriver", samples: Mapping[str, "Sample"], fields: Mapping[str, "Value"]
+    config: Config, driver: "ProfileDriver", samples: Samples, fields: Mapping[str, "Value"]
 ) -> Iterator["Finding"]:
     from controller.daemon.device import misfits
     from drivers.diagnosis import Finding, Site, diagnose, rehearse
@@ -88,12 +102,22 @@ def _findings(
         yield Finding(
             "mode", 'control.fcr = "controller" needs the grid frequency, and the device shows none'
         )
-    afrr = fields["afrr_setpoint_mw"]
-    if config.market.afrr.enabled and can.afrr_setpoint and afrr.number is None:
-        why = afrr.problem or "the device shows none; set device.telecontrol.url"
-        yield Finding("aFRR", f"the setpoint is unknown: {why}")
     if fcr.enabled and (text := _too_small(config)):
         yield Finding("size", text, is_problem=False)
+
+
+def _afrr_findings(driver: "ProfileDriver", samples: Samples, setpoint: "Value") -> Iterator["Finding"]:
+    """`samples` are those of the device that shows the setpoint."""
+    from drivers.diagnosis import Finding
+    from drivers.telecontrol import NO_SETPOINT
+
+    decoder = (driver.telecontrol or driver).decoder
+    if setpoint.number is None:
+        if driver.capabilities.afrr_setpoint:
+            yield Finding("aFRR", f"the setpoint is unknown: {setpoint.problem or NO_SETPOINT}")
+    elif decoder.profile.modbus and decoder.value("afrr_heartbeat", samples).number is None:
+        text = "the setpoint has no heartbeat, so one that is frozen would be followed for ever; add afrr_heartbeat"
+        yield Finding("aFRR", text, is_problem=False)
 
 
 def _fcr_sizes_mw(config: Config) -> list[float]:
@@ -123,14 +147,16 @@ def _too_small(config: Config) -> str | None:
     )
 
 
-def _point_rows(driver: "ProfileDriver", samples: Mapping[str, "Sample"]) -> Iterator[tuple[str, ...]]:
-    for name in driver.profile.points:
+def _print_points(decoder: "Decoder", samples: Samples, names: Iterable[str]) -> None:
+    rows = [("Point", "Where", "Registers", "Raw", "Decoded")]
+    for name in names:
         if sample := samples.get(name):
             words = " ".join(f"{word:04X}" for word in sample.words)
             raw = "" if sample.raw is None else f"{sample.raw:.12g}"
-            yield name, sample.where, words, raw, _show(driver.decoder.value(name, samples))
+            rows.append((name, sample.where, words, raw, _show(decoder.value(name, samples))))
         else:
-            yield name, "", "", "", "not on this device"
+            rows.append((name, "", "", "", "not on this device"))
+    _print_table(rows)
 
 
 def _show(value: "Value", field: str = "") -> str:

@@ -67,6 +67,8 @@ def misfits(config: Config, can: Capabilities) -> Iterator[tuple[str, str]]:
 
 def cautions(config: Config, can: Capabilities) -> Iterator[str]:
     yield from can.warnings
+    if config.market.afrr.enabled and config.control.tick_seconds > config.market.afrr.reaction_seconds:
+        yield "the controller follows the aFRR setpoint only once a tick; lower control.tick_seconds for aFRR"
     if not config.market.fcr.enabled:
         return
     if warning := can.fcr_warning(config.control.fcr or "device"):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from controller.core.alarms import alarms_of
 from controller.core.alarms.device import DeviceAlarm
+from controller.core.alarms.reserve import ReserveAlarm
 from controller.core.core import Core
 from controller.core.modes import RUNNING
 from controller.daemon import alarms
@@ -108,8 +109,11 @@ class Daemon:
 
     def _causes(self) -> dict[str, str | None]:
         core, writer, device = self.core, self.writer, self.device
+        causes = alarms_of(core)
+        if (lost := ReserveAlarm.AFRR_SETPOINT_LOST) in causes and device.driver.afrr_problem:
+            causes[lost] += f": {device.driver.afrr_problem}"
         return {
-            **alarms_of(core),
+            **causes,
             DeviceAlarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
             ShellAlarm.STORE_FAILING: writer.store_error,

@@ -76,9 +76,9 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: aFRR is sold, but the TSO's setpoint is missing, stale or absurd.
+          summary: aFRR is due now or within an hour, but the TSO's setpoint is missing, stale or absurd.
           action: >-
-            No aFRR is delivered, so tell the trader. Check the telecontrol unit and its link. `truesoc check`
+            No aFRR can be delivered, so tell the trader. Check the telecontrol unit and its link. `truesoc check`
             shows what it sends.
 
   - name: truesoc-margins

@@ -7,6 +7,7 @@ import pytest
 from controller.cli.check import check
 from controller.errors import InputError, RunError
 from drivers.profiles.schema import SHIPPED
+from tests.drivers.bank import Bank
 from tests.drivers.rig import FULL_PROFILES, Clock, emulator_for
 from tests.support import free_port, truesoc
 
@@ -47,6 +48,28 @@ async def test_a_warning_is_no_failure(capsys, profile, sets, warning):
     output, passed = await run_check(capsys, profile, *sets)
     assert passed
     assert warning in output
+
+
+async def test_a_telecontrol_unit_shows_its_own_points_and_needs_a_heartbeat(capsys, tmp_path):
+    (tmp_path / "unit.toml").write_text("""
+        format = 1
+        title = "A telecontrol unit"
+        source = "A test"
+        [modbus]
+        address_base = 0
+        [points]
+        afrr_setpoint_w = { address = 200, type = "int16", scale = 1e3 }
+    """)
+    async with await asyncio.start_server(Bank({(1, 3, 200): [1500]}).serve, "127.0.0.1", 0) as server:
+        url = f"modbus://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        unit = [f"device.telecontrol.url={url}", f"device.telecontrol.profile={tmp_path / 'unit.toml'}"]
+        slow = ["control.tick_seconds=40", "device.revert_seconds=120"]
+        output, passed = await run_check(capsys, "sunspec", "market.afrr.enabled=true", *unit, *slow)
+    rows = [" ".join(line.split()) for line in output.splitlines() if line.startswith("afrr_")]
+    assert rows == ["afrr_setpoint_w unit 1 holding 200 05DC 1500 1500000", "afrr_setpoint_mw 1.5"]
+    assert passed
+    assert "the setpoint has no heartbeat" in output
+    assert "lower control.tick_seconds for aFRR" in output
 
 
 async def test_each_point_shows_raw_and_decoded(capsys):

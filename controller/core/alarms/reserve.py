@@ -5,6 +5,10 @@ from enum import StrEnum
 
 from controller.config.reserves import AFRR
 from controller.core.core import Core
+from controller.market.deals import QUARTER_S
+
+NOTICE_S = 3600
+"""A lost setpoint is an alarm this long before aFRR is due, while there is time to mend the link."""
 
 
 class ReserveAlarm(StrEnum):
@@ -31,8 +35,13 @@ def active(core: Core) -> Iterator[tuple[ReserveAlarm, str]]:
         yield ReserveAlarm.RESERVE_AT_RISK, "; ".join(risks + failures)
     if failures:
         yield ReserveAlarm.RESERVE_NOT_DELIVERED, "; ".join(failures)
-    if core.sensing.validator.afrr_setpoint.overdue and any(product in sold_mw for product in AFRR):
+    if core.sensing.validator.afrr_setpoint.overdue and _afrr_is_due(core):
         yield (
             ReserveAlarm.AFRR_SETPOINT_LOST,
-            "the aFRR setpoint is missing, stale or absurd, so none is delivered; check the telecontrol unit",
+            "no aFRR can be delivered, because its setpoint is missing, stale or absurd",
         )
+
+
+def _afrr_is_due(core: Core) -> bool:
+    instants_s = (core.now_s + ahead_s for ahead_s in range(0, NOTICE_S + 1, QUARTER_S))
+    return any(product in core.trading.ledger.sold_mw(at_s) for at_s in instants_s for product in AFRR)
