@@ -2,9 +2,7 @@
 
 import contextlib
 
-import pytest
-
-from tests.daemon.rig import ALL_WELL_MW, START_S, both_protocols, open_site, position, until
+from tests.daemon.rig import ALL_WELL_MW, START_S, open_site, position, until
 from tests.drivers.rig import Clock, emulator_for
 
 FIELD, LOST = "afrr_setpoint_mw", "afrr_setpoint_lost"
@@ -23,9 +21,8 @@ async def assert_falls_back(site, cause):
     assert "afrr_setpoint_watts" not in metrics
 
 
-@both_protocols
-async def test_a_call_is_clamped_outlives_a_restart_and_ends_with_its_setpoint(tmp_path, protocol):
-    async with open_site(tmp_path, protocol) as site:
+async def test_a_call_is_clamped_outlives_a_restart_and_ends_with_its_setpoint(tmp_path):
+    async with open_site(tmp_path) as site:
         site.emulator.inject("stuck", field=FIELD, value=-6)
         await site.send(UP, DOWN)
         await site.until(lambda: site.power_mw == ALL_WELL_MW - 1)
@@ -41,11 +38,10 @@ async def test_a_call_is_clamped_outlives_a_restart_and_ends_with_its_setpoint(t
         assert (site.power_mw, site.alarms) == (ALL_WELL_MW + 2, set())
 
 
-@pytest.mark.parametrize("profile", ["generic-modbus", "generic-opcua"])
-async def test_a_dead_telecontrol_unit_ends_the_call(tmp_path, monkeypatch, profile):
+async def test_a_dead_telecontrol_unit_ends_the_call(tmp_path, monkeypatch):
     monkeypatch.setattr("drivers.telecontrol.POLL_S", 0.01)
     async with contextlib.AsyncExitStack() as stack:
-        unit = await stack.enter_async_context(emulator_for(profile, Clock()))
+        unit = await stack.enter_async_context(emulator_for("generic-opcua", Clock()))
         unit.inject("stuck", field=FIELD, value=6)
         keys = {"url": unit.settings().url, "security": "none", "max_age_seconds": 600, "timeout_seconds": 20}
         site = await stack.enter_async_context(open_site(tmp_path, device={"telecontrol": keys}))

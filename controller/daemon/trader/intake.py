@@ -122,7 +122,7 @@ class Intake:
         ]
         if repriced:
             yield (
-                f"{_named(repriced)} is booked at {repriced[0].price:g} EUR/MW/h, but aFRR pays as bid, and the bid "
+                f"{_named(repriced)} is booked at {repriced[0].price:g} EUR/MW/h. aFRR pays as bid, and the bid "
                 f"was {repriced[0].limit_price:g}; if that still holds, send a correction with no price"
             )
 
