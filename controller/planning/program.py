@@ -17,6 +17,7 @@ from controller.arrays import Floats
 from controller.planning.basis import Basis
 
 Status = highspy.HighsModelStatus
+CONCLUSIVE = (Status.kOptimal, Status.kObjectiveBound, Status.kInfeasible, Status.kTimeLimit)
 Term = tuple[int, int, float]
 
 
@@ -186,14 +187,14 @@ class Program:
         # For an LP, HiGHS holds the limit against the time of all its runs so far.
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
-        if self.highs.getModelStatus() in (Status.kIterationLimit, Status.kUnknown) and self._hasty:
+        if self._hasty and self.highs.getModelStatus() not in CONCLUSIVE:
             self.hasten(False)
             self.highs.run()
             self.hasten(True)
         return self.optimal
 
     def hasten(self, hasty: bool = True) -> None:
-        """Solve LPs without perturbing their costs. That saves a third of the pivots, and a stall is solved again."""
+        """Solve LPs without perturbing their costs. That saves a third of the pivots, and a failure is solved again."""
         self._hasty = hasty
         self.highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0 if hasty else 1.0)
         self.highs.setOptionValue("simplex_iteration_limit", 2 * self._width if hasty else highspy.kHighsIInf)
