@@ -80,6 +80,13 @@ class AfrrRules(Section):
     power_share: float = Field(
         0.5, ge=0, le=1, description="Power kept free per MW, in the opposite direction, for restoration."
     )
+    call_hours: float = Field(
+        4.0,
+        ge=0,
+        le=24,
+        description="With the help of restoration, a full call must be deliverable for this long. Where too "
+        "little power is free for that, more energy is held.",
+    )
     energy_gate_minutes: int = Field(
         25, ge=0, le=1440, description="Energy bids close this long before their quarter hour."
     )

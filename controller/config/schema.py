@@ -43,7 +43,9 @@ class Config(Section):
     """General settings."""
 
     preset: Literal["de", "paper"] = Field("de", description="Supplies every key that is not set.")
-    state_dir: Path = Field(Path("state"), description="Holds the store, the bid files and the price cache.")
+    state_dir: Path = Field(
+        Path("state"), description="Holds the store, the record, the trader's files and the price cache."
+    )
     seed: int = Field(0, ge=0, description="Seeds the emulator and synthetic prices.")
     battery: BatteryConfig = BatteryConfig()
     grid: GridConfig = GridConfig()

@@ -10,7 +10,7 @@ import numpy as np
 from controller.arrays import Floats
 from controller.config import Config
 from controller.config.battery import BatteryConfig
-from controller.config.reserves import Amount, Product, Reserve, Stack, reserve_table
+from controller.config.reserves import AFRR, Amount, Product, Reserve, Stack, reserve_table
 from controller.times import DAY_S
 
 SWING_HOURS = 1.0
@@ -80,7 +80,7 @@ class Site:
         down_mw = supply_soc = absorb_soc = up_mw
         for product, size_mw in sold_mw.items():
             reserve = self.reserves[product]
-            up_mw, down_mw = up_mw + reserve.up * size_mw, down_mw + reserve.down * size_mw
+            up_mw, down_mw = up_mw + int(reserve.up) * size_mw, down_mw + int(reserve.down) * size_mw
             supply_soc = supply_soc + reserve.supply_per_mw * size_mw
             absorb_soc = absorb_soc + reserve.absorb_per_mw * size_mw
         return Stack(up_mw, down_mw, supply_soc, absorb_soc)
@@ -118,7 +118,32 @@ class Site:
             earlier = np.maximum(np.arange(len(size_mw)) - self.swing_steps, 0)
             swing = reserve.swing_per_mw * (size_mw + size_mw[earlier])
             below, above = below + reserve.up * swing, above + reserve.down * swing
+        if self.outlasts_calls and any(product in AFRR for product in sold_mw):
+            rated_mw = self.battery.power_mw
+            below = np.maximum(below, self.long_call_soc(sold_mw, min(rated_mw, self.import_mw), up=True))
+            above = np.maximum(above, self.long_call_soc(sold_mw, min(rated_mw, self.export_mw), up=False))
         return below, above
+
+    @property
+    def outlasts_calls(self) -> bool:
+        """Whether an aFRR call may last longer than the energy held, so that restoration has to carry the rest."""
+        rules = self.config.market.afrr
+        return self.restores and rules.call_hours > rules.sustain_minutes / 60
+
+    def long_call_soc(self, sold_mw: Mapping[Product, Any], limit_mw: Any, *, up: bool) -> Any:
+        """The SOC that the longest aFRR call takes beyond the energy held. Negative if it needs none.
+
+        From the first step that an order can reach, restoration works against the call with what the reserves
+        leave of `limit_mw`. The amounts may be arrays or the model's variables.
+        """
+        market = self.config.market
+        rules, stack = market.afrr, self.stack(sold_mw)
+        uncovered_h = rules.call_hours - rules.sustain_minutes / 60
+        restoring_h = max(rules.call_hours - market.intraday.lead_minutes / 60 - self.step_h, 0.0)
+        free_mw = limit_mw - (stack.down_mw if up else stack.up_mw)
+        called_mw = sold_mw.get(Product.AFRR_UP if up else Product.AFRR_DOWN, 0.0)
+        soc_per_mwh = -self.battery.soc_change(0, 1) if up else self.battery.soc_change(1, 0)
+        return soc_per_mwh * (uncovered_h * called_mw - restoring_h * free_mw)
 
     def soc_changes(self, power_mw: Floats) -> Floats:
         """What each step of a schedule does to the SOC."""

@@ -6,7 +6,7 @@ from controller.arrays import Floats
 from controller.config.site import Site
 from controller.market.pricing import ask_eur_mw_h
 from controller.planning.linear import Linear, Solution
-from controller.planning.lots import NUDGE, blocks, pinned, resolve
+from controller.planning.packing import NUDGE, blocks, pinned
 from controller.planning.problem import Problem
 
 
@@ -24,7 +24,7 @@ def bid_prices(site: Site, linear: Linear, problem: Problem, solution: Solution)
         offered = due & (bids_mw > NUDGE) & (np.arange(len(due)) == row)[:, None]
         for block in blocks(inputs, offered):
             pay_eur_mw_h = float(inputs.reserve_price[block].mean())
-            without = resolve(linear, pinned(inputs, due, np.where(block, 0, bids_mw)), solution)
+            without = linear.resolve(pinned(inputs, due, np.where(block, 0, bids_mw)), solution)
             # With no time left to find out, the offer may cost nearly all that it is expected to earn.
             gain_eur = solution.objective_eur - without.objective_eur if without else 0.0
             cost_eur_mw_h = pay_eur_mw_h - gain_eur / (bids_mw[block].sum() * site.step_h)

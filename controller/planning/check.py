@@ -139,6 +139,17 @@ def _reserve_held(site: Site, problem: Problem, plan: Plan, held_mw: dict[Produc
     lowest, highest = np.minimum(plan.soc[:-1], plan.soc[1:]), np.maximum(plan.soc[:-1], plan.soc[1:])
     yield "the SOC is too low for the reserve", (up_mw > TOLERANCE) & (lowest < floor - TOLERANCE)
     yield "the SOC is too high for the reserve", (down_mw > TOLERANCE) & (highest > ceiling + TOLERANCE)
+    if Product.AFRR_UP in held_mw and site.restores:
+        market, (import_mw, export_mw) = site.config.market, problem.power_limits_mw(site)
+        call_h = market.afrr.call_hours
+        restoring_h = max(call_h - market.intraday.lead_minutes / 60 - site.step_h, 0)
+        further_h = max(call_h - market.afrr.sustain_minutes / 60, 0)
+        drawn_mwh = further_h * held_mw[Product.AFRR_UP] - restoring_h * (import_mw - down_mw)
+        fed_mwh = further_h * held_mw[Product.AFRR_DOWN] - restoring_h * (export_mw - up_mw)
+        floor = floor + drawn_mwh / battery.discharge_efficiency / battery.energy_mwh
+        ceiling = ceiling - fed_mwh * battery.charge_efficiency / battery.energy_mwh
+        yield "a long upward call would empty it", (up_mw > TOLERANCE) & (lowest < floor - TOLERANCE)
+        yield "a long downward call would fill it", (down_mw > TOLERANCE) & (highest > ceiling + TOLERANCE)
 
 
 def _visits(site: Site, problem: Problem, plan: Plan) -> Faults:

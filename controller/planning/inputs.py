@@ -38,6 +38,8 @@ class Inputs:
     energy_min: Floats
     energy_max: Floats
     sale_max: Floats
+    bought: Mask
+    """The steps for which a purchase is fixed, where imbalance in the plan stands for restoration and so is common."""
     soc_drift: Floats
     growth: Floats
     residual: Floats
@@ -50,8 +52,13 @@ class Inputs:
     bid_min: Floats
     bid_max: Floats
     new_block: Mask
+    in_lots: Mask
+    """The bids of a day for which a reserve gate is due. Those of its later gates count too, so that this bid can
+    take the room that their lots will leave."""
     # A row for each side
     power_limit: Floats
+    connection_limit: Floats
+    """The same, with the power that is kept for restoration."""
     extra: Floats
     exposed: Mask
     """Steps with no margin and so no reserve: it is out of reach, or there is nothing to decide or protect."""
@@ -126,6 +133,7 @@ class Inputs:
             energy_min=energy_min,
             energy_max=energy_max,
             sale_max=np.maximum(energy_max, 0),
+            bought=(energy_max < 0) & site.restores,
             soc_drift=drift,
             growth=path.growth,
             margin_floor=path.floor,
@@ -136,7 +144,9 @@ class Inputs:
             bid_min=np.zeros_like(sold_mw),
             bid_max=is_open * priced * (most_mw - sold_mw).clip(0),
             new_block=may_change,
+            in_lots=is_open & np.any([market.due for market in markets], axis=0),
             power_limit=power_limit,
+            connection_limit=limits_mw,
             extra=extra,
             exposed=_shared(reserves, out_of_reach | problem.settled(site)),
             visit_min=kept,

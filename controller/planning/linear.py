@@ -14,7 +14,8 @@ from controller.planning.program import Program
 
 SecondsLeft = Callable[[], float]
 TOLERANCE_MW = 1e-7
-BINARY_EXCLUSION = ("charging", "charges_only", "discharges_only")
+INTEGRALITY = ("charging", "charges_only", "discharges_only", "lots", "reserve_bid_is_whole_lots")
+"""Left out of the LP, and restored by branching."""
 DEVEX = 1
 LARGE_STEPS = 100
 """Up to this many steps a solve takes so few pivots that it is not worth trying to save some."""
@@ -38,7 +39,7 @@ class Linear:
     def __init__(self, model: Model, battery: BatteryConfig, rule: VisitRule | None) -> None:
         self._round_trip = battery.charge_efficiency * battery.discharge_efficiency
         self._rule = rule
-        self._program = Program(model, given=INPUTS + VISIT_DECISIONS, without=BINARY_EXCLUSION)
+        self._program = Program(model, given=INPUTS + VISIT_DECISIONS, without=INTEGRALITY)
         # Each of these saves set-up work that a re-solve of a few pivots would never earn back.
         self._program.highs.setOptionValue("presolve", "off")
         self._program.highs.setOptionValue("simplex_dual_edge_weight_strategy", DEVEX)
@@ -62,6 +63,11 @@ class Linear:
         """Drop the basis, after numerical trouble."""
         self._program.highs.clearSolver()
 
+    def resolve(self, inputs: Inputs, like: Solution, to_beat_eur: float = -np.inf) -> Solution | None:
+        """Solve other inputs with the same visits. Only the search needs the prices, so they are left out."""
+        self.load(inputs)
+        return self.solve(like.visits, to_beat_eur, unguarded=like.unguarded, priced=False)
+
     def solve(
         self,
         visits: Visits,
@@ -69,6 +75,7 @@ class Linear:
         *,
         unguarded: Mask | None = None,
         charging: Mask | None = None,
+        priced: bool = True,
     ) -> Solution | None:
         """The best plan with these visits, if it beats the given objective."""
         inputs, program = self.inputs, self._program
@@ -90,7 +97,7 @@ class Linear:
             values = program.values()
             both = np.minimum(values["charge_mw"], values["discharge_mw"]) > TOLERANCE_MW
             if not both.any():
-                margin_price, soc_price = program.prices("margin", "soc")
+                margin_price, soc_price = program.prices("margin", "soc") if priced else np.zeros((2, 0))
                 return Solution(
                     visits, objective_eur, values, uncertainty, margin, unguarded, -margin_price, soc_price
                 )

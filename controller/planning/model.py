@@ -17,11 +17,11 @@ Model = Any  # Pyomo has no type annotations.
 
 INPUTS_BY_INDEX = {
     ("steps",): (
-        *("price", "energy_min", "energy_max", "sale_max", "soc_drift"),
+        *("price", "energy_min", "energy_max", "sale_max", "bought", "soc_drift"),
         *("growth", "residual", "margin_floor", "uncertainty_cost", "allowance"),
     ),
-    ("reserves", "steps"): ("reserve_price", "sold", "bid_min", "bid_max", "new_block"),
-    ("sides", "steps"): ("power_limit", "extra", "exposed", "visit_min", "visit_max"),
+    ("reserves", "steps"): ("reserve_price", "sold", "bid_min", "bid_max", "new_block", "in_lots"),
+    ("sides", "steps"): ("power_limit", "connection_limit", "extra", "exposed", "visit_min", "visit_max"),
     ("sides", "points"): ("everyday_limit", "utmost_limit"),
     ("points",): ("visit_slack",),
     (): ("initial_soc", "initial_uncertainty", "empty_shift", "locked_out"),
@@ -44,7 +44,7 @@ def build_model(site: Site, rule: VisitRule | None, reserves: tuple[Reserve, ...
         for name in names:
             model.add_component(name, pyo.Var(*map(model.component, index)))
     _add_battery(model, site, reserves)
-    _add_markets(model, site)
+    _add_markets(model, site, reserves)
     _add_margin(model, site, rule, reserves)
     if rule:
         _add_visits(model, site, rule)
@@ -84,11 +84,12 @@ def _add_battery(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> Non
         return m.discharge_mw[t] <= battery.power_mw * (1 - m.charging[t])
 
 
-def _add_markets(model: Model, site: Site) -> None:
+def _add_markets(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> None:
     model.surplus_mw = pyo.Var(model.steps, domain=pyo.NonNegativeReals)
     model.deficit_mw = pyo.Var(model.steps, domain=pyo.NonNegativeReals)
     model.energy_bid_mw = pyo.Var(model.steps)
     model.reserve_bid_mw = pyo.Var(model.reserves, model.steps)
+    model.lots = pyo.Var(model.reserves, model.steps, domain=pyo.NonNegativeIntegers)
 
     @model.Expression(model.reserves, model.steps)
     def owed_mw(m: Model, r: int, t: int) -> Any:
@@ -113,6 +114,11 @@ def _add_markets(model: Model, site: Site) -> None:
     def reserve_bid_holds_for_a_block(m: Model, r: int, t: int, upper: int) -> Any:
         change = m.reserve_bid_mw[r, t] - m.reserve_bid_mw[r, t - 1]
         return (change if upper else -change) <= 2 * site.battery.power_mw * m.new_block[r, t]
+
+    @model.Constraint([r for r, reserve in enumerate(reserves) if reserve.step_mw], model.steps, model.ends)
+    def reserve_bid_is_whole_lots(m: Model, r: int, t: int, upper: int) -> Any:
+        odd_mw = m.reserve_bid_mw[r, t] - reserves[r].step_mw * m.lots[r, t]
+        return (odd_mw if upper else -odd_mw) <= site.battery.power_mw * (1 - m.in_lots[r, t])
 
     @model.Constraint(model.reserves, model.steps)
     def holds_at_most_what_is_owed(m: Model, r: int, t: int) -> Any:
@@ -201,15 +207,23 @@ def _add_reserve(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> Non
     leaning = {side: [r for r, reserve in enumerate(reserves) if leans_on(reserve, side)] for side in SIDES}
     alike = not one_way(reserves) and min(rated_mw, site.import_mw) == min(rated_mw, site.export_mw)
     big_m = 2 + sum(reserve.swing_per_mw for reserve in reserves) * rated_mw
+    outlasts = site.outlasts_calls and one_way(reserves)
+
+    @model.Expression(model.sides, model.steps)
+    def swing(m: Model, side: int, t: int) -> Any:
+        earlier = max(t - site.swing_steps, 0)
+        return sum(
+            reserves[r].swing_per_mw * (m.reserve_mw[r, t] + m.reserve_mw[r, earlier]) for r in leaning[side]
+        )
+
+    if outlasts:
+        _add_long_calls(model, site, reserves)
 
     @model.Expression(model.sides, model.steps)
     def guard(m: Model, side: int, t: int) -> Any:
         """The SOC kept free at a limit: the margin, and room for activation that is not yet restored."""
-        earlier = max(t - site.swing_steps, 0)
-        swing = sum(
-            reserves[r].swing_per_mw * (m.reserve_mw[r, t] + m.reserve_mw[r, earlier]) for r in leaning[side]
-        )
-        return m.margin[t] + m.extra[side, t] + swing - big_m * m.unguarded[side, t]
+        room = m.swing[side, t] + (m.long_call_room[side, t] if outlasts else 0)
+        return m.margin[t] + m.extra[side, t] + room - big_m * m.unguarded[side, t]
 
     @model.Constraint(model.steps, model.sides)
     def power_for_the_reserve(m: Model, t: int, side: int) -> Any:
@@ -237,6 +251,16 @@ def _add_reserve(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> Non
         return m.reserve_mw[r, t] <= rated_mw * (1 - m.unguarded[side, t])
 
 
+def _add_long_calls(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> None:
+    model.long_call_room = pyo.Var(model.sides, model.steps, domain=pyo.NonNegativeReals)
+
+    @model.Constraint(model.sides, model.steps)
+    def outlasts_a_long_call(m: Model, side: int, t: int) -> Any:
+        held_mw = {reserve.product: m.reserve_mw[r, t] for r, reserve in enumerate(reserves)}
+        needed = site.long_call_soc(held_mw, m.connection_limit[-side, t], up=side == LOW)
+        return m.swing[side, t] + m.long_call_room[side, t] >= needed
+
+
 def _add_cycle_budget(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> None:
     model.discharged_mwh = pyo.Var(model.points, bounds=lambda _, t: (0, None if t else 0))
 
@@ -253,6 +277,8 @@ def _add_cycle_budget(model: Model, site: Site, reserves: tuple[Reserve, ...]) -
 
 def _add_objective(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> None:
     planner, wear_eur_mwh = site.config.planner, site.battery.wear_eur_mwh
+    # Discharging lowers the SOC more than charging less does. At one penalty for both, the LP would do the two at once.
+    against_a_purchase = 1 / (site.battery.charge_efficiency * site.battery.discharge_efficiency) - 1
 
     @model.Expression(model.steps)
     def profit_eur_h(m: Model, t: int) -> Any:
@@ -263,7 +289,9 @@ def _add_objective(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> N
             - planner.shortfall_penalty_eur_mw_h * (m.owed_mw[r, t] - m.reserve_mw[r, t])
             for r, reserve in enumerate(reserves)
         )
-        imbalance_eur_h = planner.imbalance_penalty_eur_mwh * (m.surplus_mw[t] + m.deficit_mw[t])
+        imbalance_eur_h = planner.imbalance_penalty_eur_mwh * (
+            m.surplus_mw[t] + m.deficit_mw[t] + against_a_purchase * m.bought[t] * m.discharge_mw[t]
+        )
         return (
             m.price[t] * m.energy_bid_mw[t]
             - wear_eur_mwh * m.discharge_mw[t]

@@ -10,8 +10,9 @@ from controller.planning.check import check_plan
 from controller.planning.detours import Detours
 from controller.planning.inputs import Inputs
 from controller.planning.linear import Linear, SecondsLeft, Solution
-from controller.planning.lots import round_bids
+from controller.planning.lots import round_energy
 from controller.planning.model import INPUTS, build_model
+from controller.planning.packing import pack_reserves, pinned
 from controller.planning.problem import Plan, PlanError, Problem, VisitRule
 from controller.planning.program import Program
 from controller.planning.search import Search
@@ -60,7 +61,8 @@ class Planner:
         complete = complete and linear.seconds_left() > 0
 
         linear.seconds_left = seconds_left
-        solution = solution and round_bids(self._site, linear, problem, solution)
+        solution = solution and pack_reserves(linear, solution)
+        solution = solution and round_energy(self._site, linear, problem, solution)
         if solution is None:
             raise PlanError("the solver found no plan" + (" in time" if seconds_left() <= spare_s else ""))
         plan = self._as_plan(problem, solution, bid_prices(self._site, linear, problem, solution), complete)
@@ -77,7 +79,10 @@ class Planner:
         milp.give({name: getattr(self._linear.inputs, name) for name in INPUTS})
         if milp.solve(seconds) is None:
             return None
-        chosen = {name: values > 0.5 for name, values in milp.values().items()}
+        values, inputs = milp.values(), self._linear.inputs
+        chosen = {name: values[name] > 0.5 for name in ("visit", "unguarded", "charging")}
+        lot_mw = np.array([[reserve.step_mw] for reserve in inputs.reserves])
+        self._linear.load(pinned(inputs, inputs.in_lots & (lot_mw > 0), values["lots"].round() * lot_mw))
         high, low = chosen["visit"].astype(np.int8)
         # The LP removes what the big Ms let through within the integer tolerance.
         return self._linear.solve(high - low, unguarded=chosen["unguarded"], charging=chosen["charging"])

@@ -6,18 +6,22 @@ budget is a count of LPs and not a time, so the same inputs give the same plan o
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from controller.config.site import Site
 from controller.planning.detours import Detours, margin_gain_eur
+from controller.planning.inputs import one_way
 from controller.planning.linear import Linear, Solution
 from controller.planning.problem import HIGH, SIDES, Mask, Problem, VisitRule, Visits
 
 GATE_BUDGET = 80
 """LPs for a plan that becomes bids."""
 HOURLY_BUDGET = 6
+RETIME_BUDGET = 12
+STALE_HOURS = 12
+"""A visit this near the end of the horizon may be there only because the horizon ends."""
 REWARD = 4
 """More LPs for each improvement in an ordinary hour: where there was one, there are often others."""
 WORTHWHILE_EUR_PER_MW = 0.02
@@ -30,7 +34,7 @@ def _objective(solution: Solution) -> float:
     return solution.objective_eur
 
 
-def _without(visits: Visits, points: np.ndarray) -> Visits:
+def _without(visits: Visits, points: np.ndarray | np.intp) -> Visits:
     fewer = visits.copy()
     fewer[points] = 0
     return fewer
@@ -52,6 +56,8 @@ class Search:
         )
         self._worthwhile_eur = WORTHWHILE_EUR_PER_MW * site.battery.power_mw
         self._thorough = problem.at_a_gate or problem.review_visits
+        # With aFRR a visit costs only one direction, and the moves that look for dear trips find next to nothing.
+        self._cheap = rule.exclusive and one_way(self._inputs.reserves)
         # A visit to an end needs a block with no reserve toward it, and only a gate can give it one.
         hourly_budget = 1 if rule.exclusive else HOURLY_BUDGET
         self._last_solve = linear.solves + (GATE_BUDGET if self._thorough else hourly_budget)
@@ -64,9 +70,11 @@ class Search:
         best = self._harvest(best)
         if not self._rule.exclusive:
             best = self._trim(best)
+        elif self._cheap and not self._thorough:
+            best = self._follow_the_horizon(best)
         if self._thorough and self._inputs.locked_out:
             best = self._prune(self._unfettered(best))
-        moves = [self._add, self._reshape, self._replace]
+        moves = [self._add, self._reshape, *([] if self._cheap else [self._replace])]
         if not self._thorough:
             # An ordinary hour cannot afford every move, so they take turns to go first.
             turn = self._problem.start_s // 3600 % len(moves)
@@ -76,7 +84,9 @@ class Search:
             before = best
             for move in moves:
                 best = move(best) if self._affordable() else best
-        return self._gamble(best) if self._thorough else best
+        if self._thorough and not self._cheap:
+            best = self._gamble(best)
+        return self._retime(best) if self._thorough and self._rule.exclusive else best
 
     def _affordable(self) -> bool:
         return self._linear.solves < self._last_solve and self._linear.seconds_left() > 0
@@ -181,6 +191,21 @@ class Search:
         self._last_solve += self._linear.solves - began
         return best
 
+    def _follow_the_horizon(self, best: Solution) -> Solution:
+        """A plan often ends with a visit, if that is cheap. Take it along to the new end."""
+        points = np.flatnonzero((best.visits != 0) & self._free)
+        stale = points[points >= self._problem.steps - STALE_HOURS / self._site.step_h]
+        turn = self._rule.sides[self._problem.start_s // 3600 % 2 :][:1]
+        sides, base = best.visits[stale[-1:]].tolist() or turn, _without(best.visits, stale)
+        best = self._try(base, best) or best
+        # The last point can only waive the margin. The one before also clears the uncertainty that is left over.
+        for side, point in product(sides, (-1, -2)):
+            if self._free_at[side][point]:
+                visits = base.copy()
+                visits[point] = side
+                best = self._try(visits, best) or best
+        return best
+
     def _prune(self, best: Solution) -> Solution:
         """Drop each trip that does not pay."""
         for trip in list(self._trips(best.visits)):
@@ -196,6 +221,24 @@ class Search:
             hopeless = gain_eur < -3 * DOUBT_EUR_PER_MW * self._site.battery.power_mw
             if self._affordable() and not hopeless and (start := self._linear.solve(visits)):
                 best = max(best, self._reshape(self._harvest(start)), key=_objective)
+        return best
+
+    def _retime(self, best: Solution) -> Solution:
+        """Move each visit to an end by an hour at a time, for as long as that helps."""
+        self._last_solve, hour = self._linear.solves + RETIME_BUDGET, 3600 // self._site.step_s
+        for point in np.flatnonzero((best.visits != 0) & self._free):
+            for shift in (hour, -hour):
+                # There is no side if an earlier visit has passed through this one, and taken it along.
+                while (
+                    (side := best.visits[point])
+                    and self._affordable()
+                    and 0 <= point + shift < len(self._free)
+                ):
+                    visits = _without(best.visits, point)
+                    visits[point + shift] = side
+                    if not self._free_at[side][point + shift] or not (better := self._try(visits, best)):
+                        break
+                    best, point = better, point + shift
         return best
 
     def _replace(self, best: Solution) -> Solution:

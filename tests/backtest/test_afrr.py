@@ -10,7 +10,7 @@ from controller.backtest.afrr_file import read_afrr
 from controller.backtest.judge.ends import Ends
 from controller.backtest.judge.reserves import Reserves
 from controller.backtest.plant import build_plant
-from controller.backtest.run import run_backtest
+from controller.backtest.run import Backtest, run_backtest
 from controller.backtest.scenario import Scenario
 from controller.config.reserves import Product
 from controller.config.site import Site
@@ -152,3 +152,21 @@ def test_activation_moves_energy_costs_wear_and_is_no_imbalance(tmp_path):
     assert called.cycles == approx(called.afrr_called_mwh / 40, abs=1e-4)
     assert called.degradation_eur == approx(36.5 * 40 * called.cycles, abs=0.1)
     assert called.imbalance_eur == approx(0, abs=1)
+
+
+@pytest.mark.parametrize("call_mw", [99, -99])
+def test_a_full_call_is_followed_for_a_whole_block(tmp_path, call_mw):
+    file = tmp_path / "call.csv"
+    rows = [f"2024-06-01T{m // 60:02}:{m % 60:02}+02:00,{call_mw * (240 <= m < 480)}" for m in range(600)]
+    file.write_text("time,setpoint_mw\n" + "\n".join(rows))
+    keys = {"battery__energy_mwh": 20, "planner__horizon_hours": 48, "emulator__afrr_file": file}
+    keys |= {"market__fcr__enabled": False, "market__day_ahead__enabled": False, "margin__policy": "none"}
+    keys |= {"emulator__afrr_ahead_mw": 0, "market__foresight": "perfect", "market__afrr__prequalified_mw": 6}
+    backtest = Backtest(Scenario.of(make_config(market__afrr__enabled=True, **keys), "2024-06-01", 9))
+    run = backtest.run()
+    _, sold_mw = backtest.core.trading.ledger.owed(at("2024-06-01T04:00+02:00"), 900, 1)
+    size_mw = sold_mw[Product.AFRR_UP if call_mw > 0 else Product.AFRR_DOWN][0]
+    assert size_mw >= 4
+    assert run.afrr_called_mwh == approx(4 * size_mw, rel=0.03)
+    assert backtest.plant.missed_mwh == approx(0, abs=1e-6)
+    assert run.imbalance_eur == approx(0, abs=20)

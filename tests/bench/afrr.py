@@ -9,9 +9,8 @@ from tests.bench.study import german, keur, percent, run_all, table
 
 PERIODS = {
     "2025q4": ("2025-10-01", 2209, {}),
-    # Day-ahead was traded by the hour in 2024.
-    "2024": ("2024-01-01", 8784, {"market__step_minutes": 60}),
-    "heavy": ("2025-10-13", 168, {"emulator__afrr_days": "heavy"}),
+    "2024": ("2024-01-01", 8784, {}),
+    "heavy": ("2025-10-13", 480, {"emulator__afrr_days": "heavy"}),
 }
 SIZES_MWH = (10, 20)
 

@@ -41,6 +41,39 @@ def test_power_stays_free_to_restore_the_soc():
     assert sizes_mw(plan) == approx([0, 10 / 1.5, 10 / 1.5])
 
 
+@pytest.mark.parametrize(("call_hours", "sold_mw"), [(4, 5.5), (2, 10 / 1.5)])
+def test_a_long_call_is_covered_by_energy_and_restoration_together(call_hours, sold_mw):
+    # Hourly orders help from 1.5 h on. For 4 h: 4 x 5.5 MW = 10.75 MWh + 2.5 h x 4.5 MW.
+    keys = AFRR | {"market__intraday__enabled": True, "market__fcr__enabled": False}
+    keys |= {"battery__energy_mwh": 21.5 if call_hours == 4 else 24, "market__afrr__call_hours": call_hours}
+    plan = solve(keys, afrr_price=(10, 10), fcr_price=-1, energy_mw=[0] * 48)
+    assert sum(sizes_mw(plan)) == approx(2 * sold_mw)
+
+
+def test_the_check_covers_a_long_call():
+    site, planner = planner_for(**AFRR, market__intraday__enabled=True, battery__energy_mwh=20)
+    problem = problem_for(site, afrr_price=(10, 10), fcr_price=-1, energy_mw=[0] * 48)
+    plan = planner.plan(problem, lambda: 60)
+    faults = check_plan(site, problem, replace(plan, afrr_mw=plan.afrr_mw + 0.5))
+    assert faults == [
+        "step 0: a long upward call would empty it",
+        "step 0: a long downward call would fill it",
+    ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_lots_are_as_good_as_those_of_the_milp(seed):
+    keys = {"market__afrr__enabled": True, "margin__policy": "none", "battery__energy_mwh": 10 + 5 * seed}
+    keys |= {"market__step_minutes": 60, "market__day_ahead__step_mw": 0}
+    (site, fast), (_, exact) = planner_for("de", **keys), planner_for("de", **keys, planner__exact=True)
+    rng = np.random.default_rng(seed)
+    fcr, up, down = np.repeat(rng.uniform(4, 20, (3, 12)), 4, axis=1)
+    problem = problem_for(site, price=rng.normal(90, 30, 48), fcr_price=fcr, afrr_price=(up, down), due=12)
+    best = exact.plan(problem, lambda: 600)
+    assert best.complete
+    assert 0.997 <= fast.plan(problem, lambda: 60).objective_eur / best.objective_eur <= 1.0002
+
+
 def test_each_direction_leans_on_its_own_margin_and_comes_in_whole_lots():
     plan = solve(
         AFRR,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.planning.problems import IDEAL, NONE, prices, solve
+from tests.planning.problems import IDEAL, NONE, planner_for, prices, problem_for, solve
 
 
 def test_buys_low_and_sells_high():
@@ -123,3 +123,25 @@ def test_german_bids_come_in_lots_and_need_no_imbalance():
 def test_the_power_ratio_and_the_minimum_bid(power_mw, bid_mw):
     plan = solve(NONE | {"battery__power_mw": power_mw}, "de", fcr_price=16, due=96)
     assert plan.fcr_mw[:96] == approx(bid_mw)
+
+
+def test_a_solve_that_breaks_down_without_perturbation_is_repeated_with_it(monkeypatch):
+    """HiGHS does so on about one cold start in seven with aFRR, and then leaves no status."""
+    site, planner = planner_for("de", **NONE)
+    highs, problem = planner._linear._program.highs, problem_for(site, fcr_price=16)
+    expected, run = planner.plan(problem, lambda: 60), highs.run
+
+    def fragile():
+        _, perturbation = highs.getOptionValue("dual_simplex_cost_perturbation_multiplier")
+        return run() if perturbation else highs.clearSolver()
+
+    monkeypatch.setattr(highs, "run", fragile)
+    assert planner.plan(problem, lambda: 60).objective_eur == approx(expected.objective_eur)
+
+
+def test_imbalance_against_a_purchase_never_charges_and_discharges_at_once():
+    site, planner = planner_for("de", **NONE)
+    problem, before = problem_for(site, soc=0.95, energy_mw=[-1] * 8), planner._linear.solves
+    plan = planner.plan(problem, lambda: 60)
+    assert plan.soc[:9].max() == approx(1)
+    assert planner._linear.solves == before + 1
