@@ -95,12 +95,14 @@ class Site:
         sold_mw: Mapping[Product, Floats],
         discharge_margin: Floats | float,
         charge_margin: Floats | float,
+        *,
+        long_calls: bool = True,
     ) -> tuple[Floats, Floats]:
         """The lowest and highest SOC to steer for, at each point of a schedule.
 
         Each direction that is sold keeps its energy, its margin and its room for activation free.
         """
-        stack, (below, above) = self.stack(sold_mw), self.swings(sold_mw)
+        stack, (below, above) = self.stack(sold_mw), self.swings(sold_mw, long_calls=long_calls)
         lowest = (
             self.battery.soc_min + stack.supply_soc + np.where(stack.up_mw > 0, discharge_margin + below, 0)
         )
@@ -109,7 +111,7 @@ class Site:
         )
         return at_points(lowest, highest)
 
-    def swings(self, sold_mw: Mapping[Product, Floats]) -> tuple[Floats, Floats]:
+    def swings(self, sold_mw: Mapping[Product, Floats], *, long_calls: bool = True) -> tuple[Floats, Floats]:
         """The SOC kept free for activation below and above, in each step of a schedule."""
         below: Any = 0.0
         above = below
@@ -118,7 +120,7 @@ class Site:
             earlier = np.maximum(np.arange(len(size_mw)) - self.swing_steps, 0)
             swing = reserve.swing_per_mw * (size_mw + size_mw[earlier])
             below, above = below + reserve.up * swing, above + reserve.down * swing
-        if self.outlasts_calls and any(product in AFRR for product in sold_mw):
+        if long_calls and self.outlasts_calls and any(product in AFRR for product in sold_mw):
             rated_mw = self.battery.power_mw
             below = np.maximum(below, self.long_call_soc(sold_mw, min(rated_mw, self.import_mw), up=True))
             above = np.maximum(above, self.long_call_soc(sold_mw, min(rated_mw, self.export_mw), up=False))

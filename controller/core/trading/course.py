@@ -113,18 +113,29 @@ class Course:
         """The SOC at each point. It is not held within the battery's ends."""
         return np.cumsum(np.append(self.estimate.soc, self.changes(power_mw)))
 
-    def corridor(self, room: float = 1.0, growth: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    def corridor(
+        self, room: float = 1.0, growth: Floats | float = 0.0, *, long_calls: bool = True
+    ) -> tuple[Floats, Floats]:
         """The lowest and highest SOC at each point, with this share of the room for activation kept free.
 
         `growth` widens both margins.
         """
-        estimate, (below, above) = self.estimate, self.site.swings(self.sold_mw)
+        estimate, (below, above) = self.estimate, self.site.swings(self.sold_mw, long_calls=long_calls)
         floor, ceiling = self.site.corridor(
             self.sold_mw or {Product.FCR: np.zeros(self.steps)},
             estimate.discharge_margin + growth - (1 - room) * below,
             estimate.charge_margin + growth - (1 - room) * above,
+            long_calls=long_calls,
         )
         return np.maximum(floor, estimate.empty_soc), ceiling
+
+    def steering_corridor(self) -> tuple[Floats, Floats]:
+        """Where the room for a long aFRR call does not fit, it gives way to the energy that has to be held."""
+        floor, ceiling = self.corridor()
+        if (fits := floor <= ceiling).all():
+            return floor, ceiling
+        firm_floor, firm_ceiling = self.corridor(long_calls=False)
+        return np.where(fits, floor, firm_floor), np.where(fits, ceiling, firm_ceiling)
 
     def misses(
         self, lowest_mw: Floats, highest_mw: Floats, floor: Floats, ceiling: Floats

@@ -73,7 +73,7 @@ class Restoration:
         course = self.course(battery, self._horizon_s(battery, delivery_s))
         step, left = course.step_at(delivery_s), self._cycles.left(now_s)
         spent = left is not None and left <= 0
-        floor, ceiling = course.corridor()
+        floor, ceiling = course.steering_corridor()
         if plan and rule:
             floor, ceiling = _with_visits(course, floor, ceiling, plan, rule, may_discharge=not spent)
         path = self._path(course, step)
@@ -126,7 +126,7 @@ class Restoration:
         moment = battery.now_s // PROTECT_S, self._ledger.revision
         if self._protection is None or self._protection[0] != moment:
             course = self.course(battery, battery.now_s + FAR_HOURS * HOUR_S)
-            floor, ceiling = course.corridor(PROTECTED_ROOM)
+            floor, ceiling = course.corridor(PROTECTED_ROOM, long_calls=False)
             # Only a reserve is worth imbalance.
             down, up = (np.convolve(held_mw, [1, 1]) > 0 for held_mw in course.held_mw)
             floor, ceiling = np.where(up, floor, -np.inf), np.where(down, ceiling, np.inf)
