@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.config.site import Site
 from controller.planning.detours import Detours, margin_gain_eur
-from controller.planning.inputs import one_way
+from controller.planning.inputs import near, one_way
 from controller.planning.linear import Linear, Solution
 from controller.planning.problem import HIGH, SIDES, Mask, Problem, VisitRule, Visits
 
@@ -84,9 +84,11 @@ class Search:
             before = best
             for move in moves:
                 best = move(best) if self._affordable() else best
-        if self._thorough and not self._cheap:
-            best = self._gamble(best)
-        return self._retime(best) if self._thorough and self._rule.exclusive else best
+        if not self._thorough:
+            return best
+        best = self._follow_the_horizon(best) if self._cheap else self._gamble(best)
+        best = self._retime(best) if self._rule.exclusive else best
+        return self._widen(best) if self._cheap else best
 
     def _affordable(self) -> bool:
         return self._linear.solves < self._last_solve and self._linear.seconds_left() > 0
@@ -205,6 +207,16 @@ class Search:
                 visits[point] = side
                 best = self._try(visits, best) or best
         return best
+
+    def _widen(self, best: Solution) -> Solution:
+        """Waive the margin on the whole way to each visit and back, where the plan holds no reserve toward it."""
+        inputs, travel = self._inputs, self._site.travel_steps
+        stack = self._site.stack(inputs.by_product(best.values["reserve_mw"]))
+        way = near(best.visits, before=inputs.hold_steps + travel, after=travel - 1)
+        unguarded = best.unguarded | (way & inputs.unsold & (np.array([stack.down_mw, stack.up_mw]) < 1e-6))
+        if (unguarded == best.unguarded).all():
+            return best
+        return self._linear.solve(best.visits, best.objective_eur + 1e-4, unguarded=unguarded) or best
 
     def _prune(self, best: Solution) -> Solution:
         """Drop each trip that does not pay."""

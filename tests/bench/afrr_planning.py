@@ -40,7 +40,9 @@ class Compared(Backtest):
                 market.price @ best.bid_mw(product) for product, market in problem.markets.items()
             )
             wear_eur_h = config.battery.wear_eur_mwh * best.power_mw.clip(0).sum()
-            loss_eur = best.objective_eur - plan.objective_eur
+            loss_eur = max(
+                best.objective_eur - plan.objective_eur, 0
+            )  # A MILP that is cut short can be worse.
             loss = loss_eur / ((income_eur_h - wear_eur_h) * config.market.step_h)
             self.states.append((loss, best.complete))
             print(at_a_gate, best.objective_eur, loss_eur, loss, best.complete, file=sys.stderr, flush=True)
