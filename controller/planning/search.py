@@ -6,7 +6,7 @@ budget is a count of LPs and not a time, so the same inputs give the same plan o
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import compress, pairwise, product
 
 import numpy as np
 
@@ -56,8 +56,9 @@ class Search:
         )
         self._worthwhile_eur = WORTHWHILE_EUR_PER_MW * site.battery.power_mw
         self._thorough = problem.at_a_gate or problem.review_visits
-        # With aFRR a visit costs only one direction, and the moves that look for dear trips find next to nothing.
-        self._cheap = rule.exclusive and one_way(self._inputs.reserves)
+        # Where we bid aFRR a visit costs only one direction, and the moves for dear trips find next to nothing.
+        offered = tuple(compress(self._inputs.reserves, self._inputs.bid_max.any(axis=1)))
+        self._cheap = rule.exclusive and one_way(offered)
         # A visit to an end needs a block with no reserve toward it, and only a gate can give it one.
         hourly_budget = 1 if rule.exclusive else HOURLY_BUDGET
         self._last_solve = linear.solves + (GATE_BUDGET if self._thorough else hourly_budget)

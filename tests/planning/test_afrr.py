@@ -11,7 +11,7 @@ from controller.planning.check import check_plan
 from controller.planning.listing import plan_as_json
 from controller.planning.problem import HIGH
 from tests.planning.problems import IDEAL, planner_for, prices, problem_for, solve
-from tests.planning.test_limits import with_a_visit
+from tests.planning.test_limits import visitor, with_a_visit
 
 AFRR = IDEAL | {"market__afrr__enabled": True, "market__afrr__room_mwh_per_mw": 0}
 LARGE = AFRR | {"battery__energy_mwh": 100}
@@ -148,3 +148,17 @@ def test_fcr_takes_the_room_that_whole_lots_of_afrr_will_leave():
     for product in (UP, DOWN):
         problem.reserves[product].due[:] = False
     assert sizes_mw(planner.plan(problem, lambda: 60), 0) == approx([1, 4, 4])
+
+
+@pytest.mark.parametrize(("we_bid", "point"), [(True, 46), (False, 40)])
+def test_a_visit_follows_the_end_of_the_horizon_only_where_we_bid(we_bid, point):
+    """A trader who sells the reserves has been told its time."""
+    site, planner = visitor(**AFRR)
+    sold_mw = [] if we_bid else [0] * 48
+    problem = problem_for(
+        site, margin=0.1, afrr_price=(1, 1), afrr_mw=(sold_mw, sold_mw), fcr_mw=sold_mw, visit_sides=(HIGH,)
+    )
+    # Only what is left at the end costs anything, so the latest visit is the best.
+    margin = replace(problem.margin, growth=np.full(48, 1e-3), cost_eur=1e5 * (np.arange(48) == 47))
+    problem = replace(problem, margin=margin, last_visits=(np.arange(48) == 40).astype(np.int8))
+    assert np.flatnonzero(planner.plan(problem, lambda: 60).visits).tolist() == [point]
