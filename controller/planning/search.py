@@ -57,7 +57,7 @@ class Search:
         self._worthwhile_eur = WORTHWHILE_EUR_PER_MW * site.battery.power_mw
         self._thorough = problem.at_a_gate or problem.review_visits
         # Where we bid aFRR a visit costs only one direction, and the moves for dear trips find next to nothing.
-        offered = tuple(compress(self._inputs.reserves, self._inputs.bid_max.any(axis=1)))
+        offered = tuple(compress(self._inputs.reserves, self._inputs.bid_max.max(axis=1)))
         self._cheap = rule.exclusive and one_way(offered)
         # A visit to an end needs a block with no reserve toward it, and only a gate can give it one.
         hourly_budget = 1 if rule.exclusive else HOURLY_BUDGET
@@ -72,7 +72,7 @@ class Search:
         if not self._rule.exclusive:
             best = self._trim(best)
         elif self._cheap and not self._thorough:
-            best = self._follow_the_horizon(best)
+            best = self._follow_the_horizon(self._give_way(best))
         if self._thorough and self._inputs.locked_out:
             best = self._prune(self._unfettered(best))
         moves = [self._add, self._reshape, *([] if self._cheap else [self._replace])]
@@ -193,6 +193,17 @@ class Search:
                 best = max(best, self._harvest(base), key=_objective)
         self._last_solve += self._linear.solves - began
         return best
+
+    def _give_way(self, best: Solution) -> Solution:
+        """A visit that fitted between the bids may no longer do so once they are sold, and leave a reserve short.
+
+        The search then starts afresh, as at a gate.
+        """
+        short = (self._inputs.sold - best.values["reserve_mw"] > 1e-6) & ~self._inputs.energy_closed
+        if not short.any() or not (without := self._try(self._inputs.kept, best)):
+            return best
+        self._thorough, self._last_solve = True, self._linear.solves + GATE_BUDGET
+        return without
 
     def _follow_the_horizon(self, best: Solution) -> Solution:
         """A plan often ends with a visit, if that is cheap. Take it along to the new end."""
