@@ -1,6 +1,6 @@
 """The planning step with aFRR, against the exact MILP: python -m tests.bench.afrr_planning [STEP_MINUTES ...]
 
-The time is the CPU time of every plan of a real run. For some of those plans, half of them at a gate, the MILP solves
+The time is the CPU time of every plan of a real run. For some of those plans, most of them at a gate, the MILP solves
 the very same problem. In quarter hours it seldom ends in time, and its best plan so far stands in.
 """
 
