@@ -41,6 +41,8 @@ class Reading:
     """The aFRR power that the TSO calls for. Positive is discharge."""
     invalid: tuple[str, ...] = ()
     """Fields above that the device does have, but whose value is unusable this time."""
+    settings_kept: bool | None = None
+    """Whether the write since the last reading found the reserve's settings as the last good write had left them."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

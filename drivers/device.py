@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import math
 from collections.abc import AsyncIterator, Iterable
+from dataclasses import replace
 
 from drivers.contract import Command, DeviceError, Reading
 from drivers.droop import Droop
@@ -18,7 +19,7 @@ from drivers.profiles.control import TIMER_SOURCES, Step
 from drivers.profiles.decoding import ABSENT, Decoder, Value, as_reading
 from drivers.profiles.encoding import Action, Encoder, sources
 from drivers.profiles.schema import Profile
-from drivers.sequences import NotAdopted, Samples, Sequences, renewal_pace_s
+from drivers.sequences import NotAdopted, Samples, Sequences, all_shown, renewal_pace_s
 from drivers.settings import DeviceSettings
 from drivers.telecontrol import NO_SETPOINT, AfrrSetpoint, Telecontrol
 
@@ -73,6 +74,8 @@ class ProfileDriver:
         self._last_read: tuple[float, Samples] = -math.inf, {}
         self._lock = asyncio.Lock()
         self._newest = Command(power_mw=0)
+        self._confirmed: Command | None = None
+        self._settings_kept: bool | None = None
         self._count = 0
         self._connections = 0
         self.afrr_problem: str | None = None
@@ -87,7 +90,8 @@ class ProfileDriver:
         self._device_mw = fields["rated_mw"].number or self._device_mw
         afrr = fields["afrr_setpoint_mw"]
         self.afrr_problem = NO_SETPOINT if afrr is ABSENT else afrr.problem
-        return as_reading(fields)
+        settings_kept, self._settings_kept = self._settings_kept, None
+        return replace(as_reading(fields), settings_kept=settings_kept)
 
     def fields(self, samples: Samples) -> dict[str, Value]:
         """Each field of a Reading, with the reason where it is unusable."""
@@ -103,7 +107,9 @@ class ProfileDriver:
         control, sequences = self.profile.control, self._sequences
         async with self._turn() as deadline:
             samples = await self._prepare(deadline)
-            encoder = self._encoder(self._newest, samples)
+            self._settings_kept = self._still_holds(self._confirmed, samples) if self._confirmed else None
+            command = self._newest
+            encoder = self._encoder(command, samples)
             try:
                 await sequences.hold("take", self._actions(control.take, encoder), samples, deadline)
             except NotAdopted:
@@ -125,6 +131,7 @@ class ProfileDriver:
             await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
             if encoder.values["droop_on"] and not self.capabilities.device_droop:
                 raise DeviceError(f"the reserve is not held: {self.capabilities.fcr_problem('device')}")
+            self._confirmed = command
 
     def rehearse(self, command: Command, samples: Samples) -> None:
         """Work a command out and send nothing. Raises DeviceError where `write` is sure to."""
@@ -169,6 +176,13 @@ class ProfileDriver:
             names |= {name for name in self._read_for_writes if self.links.of(name) in self._control_links}
             remembered = {}
         return {**remembered, **await self.links.read(names, deadline)}
+
+    def _still_holds(self, command: Command, samples: Samples) -> bool:
+        """Whether the device shows the settings of this command, which it has confirmed before."""
+        control, encoder = self.profile.control, self._encoder(command, samples)
+        if self._model711 and encoder.values["droop_on"] and not self._model711.is_active(encoder):
+            return False
+        return all_shown(self._actions((*control.take, *control.reserve), encoder), samples)
 
     def _encoder(self, command: Command, samples: Samples) -> Encoder:
         self._device_mw = self.decoder.field("rated_mw", samples).number or self._device_mw

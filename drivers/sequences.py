@@ -36,6 +36,11 @@ def is_shown(action: Action, samples: Samples) -> bool:
     )
 
 
+def all_shown(actions: Iterable[Action], samples: Samples) -> bool:
+    """Of those that can be read back."""
+    return all(action.verb == "write" or is_shown(action, samples) for action in actions)
+
+
 class Sequences:
     def __init__(self, links: Links) -> None:
         self._links = links
@@ -55,8 +60,7 @@ class Sequences:
 
     async def hold(self, name: str, wanted: list[Action], samples: Samples, deadline: float) -> None:
         """Run a sequence only if it changed or the device lost it."""
-        lost = any(action.verb != "write" and not is_shown(action, samples) for action in wanted)
-        if lost or self._in_force.get(name) != wanted:
+        if not all_shown(wanted, samples) or self._in_force.get(name) != wanted:
             self._in_force.pop(name, None)
             await self.run(wanted, samples, deadline)
             self._in_force[name] = wanted

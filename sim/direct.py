@@ -33,6 +33,8 @@ class DirectDevice:
         self.plant = plant
         self._now_s = plant.now_s
         self._settings = settings
+        self._confirmed: tuple[float, bool] | None = None
+        self._settings_kept: bool | None = None
         self.inverter = Inverter(plant, lambda: self._now_s)
         self.inverter.drive()
         for fault in faults:
@@ -52,7 +54,7 @@ class DirectDevice:
     def read(self) -> Reading:
         """Raises DeviceError."""
         inverter = self._reach()
-        reading = inverter.measure()
+        reading, self._settings_kept = replace(inverter.measure(), settings_kept=self._settings_kept), None
         if unknown := {fault.field: None for fault in inverter.faults if fault.kind in NO_VALUE}:
             reading = replace(reading, invalid=tuple(unknown), **unknown)
         if inverter.fault("soc_spike"):
@@ -63,10 +65,17 @@ class DirectDevice:
         """Raises DeviceError."""
         inverter = self._reach()
         inverter.writes += 1
+        shown, wanted = (
+            (inverter.reserve_mw, inverter.droop_on),
+            (command.fcr_mw, command.device_droop and command.fcr_mw > 0),
+        )
+        self._settings_kept = shown == self._confirmed if self._confirmed else None
+        if inverter.fault("refused_writes") or (inverter.fault("ignored_writes") and shown != wanted):
+            raise DeviceError("the device did not take the command")
+        self._confirmed = wanted
         if inverter.fault("ignored_writes"):
             return
-        inverter.setpoint_mw, inverter.reserve_mw = command.power_mw, command.fcr_mw
-        inverter.droop_on = command.device_droop and command.fcr_mw > 0
+        inverter.setpoint_mw, (inverter.reserve_mw, inverter.droop_on) = command.power_mw, wanted
         inverter.setpoint_timer = inverter.timer(self._settings.revert_seconds, self._revert)
         inverter.droop_timer = inverter.timer(self._settings.droop_revert_seconds, self._end_droop)
         inverter.drive()

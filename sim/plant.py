@@ -13,7 +13,7 @@ from drivers.contract import Reading
 from drivers.droop import Droop
 from sim.activation import Telecontrol
 from sim.battery.contract import LONGEST_RUN_S, Battery
-from sim.battery.coupling import LEAST_ASKED, Coupling, Direct, Stepwise, both_ways
+from sim.battery.coupling import LEAST_ASKED, Coupling, Direct, Stepwise
 from sim.battery.paper import PaperBattery, PaperSpec
 from sim.frequency import Floats, RecordedFrequency, SyntheticFrequency
 
@@ -68,17 +68,19 @@ class Plant:
         self.derating = 1.0
         self.racks_share = 1.0
         """Of the racks, those that are still connected. Above 0."""
+        self.lets_through_mw = math.inf, math.inf
+        """The most charge and discharge that the inverter passes, whatever limits it shows."""
+        self.inverter_droop_mw = 0.0
+        """A droop that the inverter works out itself, and has put into `setpoint_mw`."""
 
         # True totals at the grid connection.
         self.charged_mwh = 0.0
         self.discharged_mwh = 0.0
         self.peak_import_mw = self.peak_export_mw = 0.0
-        self.asked_mwh = self.missed_mwh = 0.0
-        """Energy that the battery was asked for, either way, and by how much it missed that."""
-        self.refused_mwh = [0.0, 0.0]
-        """Of what was missed, the charge and the discharge that were asked for and did not flow."""
         self.activation_mwh = 0.0
         """Net energy that the grid frequency asked of the reserve."""
+        self.armed_mwh = 0.0
+        """The droop that the device had armed, times the hours."""
 
     @property
     def true_soc(self) -> float:
@@ -112,8 +114,12 @@ class Plant:
         self._coupling.shift_soc(step)
 
     def sustains(self, power_mw: float, seconds: float) -> bool:
-        derated = abs(power_mw) > self._most_mw and self._most_mw < self.spec.power_mw
-        return not derated and self.battery.sustains(float(power_mw) / self.racks_share, seconds)
+        """Whether the racks that are connected could hold this power. `most_mw` has the inverter's side."""
+        return self.battery.sustains(float(power_mw) / self.racks_share, seconds)
+
+    def most_mw(self, side: int) -> float:
+        """The most discharge (1) or charge (-1) that would flow now, if the cells allow it."""
+        return min(self._most_mw, self.lets_through_mw[side > 0])
 
     def blocked(self, side: int) -> bool:
         """Whether the battery refuses to discharge (1) or to charge (-1), by its deeds or by its limit."""
@@ -187,6 +193,8 @@ class Plant:
         if isinstance(self._coupling, Direct):
             self._coupling.charging = self.setpoint_mw < 0
             self._coupling.idle_mw = self.spec.reserve_load * self.reserve_mw * (self.frequency is None)
+        armed_mw = self.reserve_mw * self.droop_on + self.inverter_droop_mw
+        self.armed_mwh += armed_mw * max(until_s - self.now_s, 0) / 3600
         while self.now_s < until_s:
             end_s = min(until_s, (self.now_s // LONGEST_RUN_S + 1) * LONGEST_RUN_S)
             if self.frequency is None or not self.reserve_mw:
@@ -214,7 +222,7 @@ class Plant:
         self.activation_mwh += self.reserve_mw * sum(shares) * each_s / 3600
         droop_mw = float(self.reserve_mw) * self.droop_on
         powers_mw = [setpoint_mw + droop_mw * share for share in shares]
-        if self.racks_share != 1 or abs(setpoint_mw) + abs(droop_mw) > self._most_mw:
+        if self.racks_share != 1 or abs(setpoint_mw) + abs(droop_mw) > min(map(self.most_mw, (1, -1))):
             return [self._asked_mw(power_mw) for power_mw in powers_mw]
         return powers_mw
 
@@ -224,12 +232,6 @@ class Plant:
         self.discharged_mwh += share * flow.discharged_mwh
         self.peak_import_mw = max(self.peak_import_mw, -share * flow.lowest_mw)
         self.peak_export_mw = max(self.peak_export_mw, share * flow.highest_mw)
-        down_mw, up_mw = both_ways(powers_mw)
-        down_mwh, up_mwh = down_mw * each_s / 3600, up_mw * each_s / 3600
-        self.asked_mwh += share * (down_mwh + up_mwh)
-        self.missed_mwh += share * (abs(flow.charged_mwh - down_mwh) + abs(flow.discharged_mwh - up_mwh))
-        self.refused_mwh[0] += share * max(down_mwh - flow.charged_mwh, 0.0)
-        self.refused_mwh[1] += share * max(up_mwh - flow.discharged_mwh, 0.0)
 
     def _show(self, frequency_hz: float) -> Reading:
         wanted_mw = self.setpoint_mw
@@ -243,8 +245,7 @@ class Plant:
 
     def _asked_mw(self, power_mw: float) -> float:
         """The model stands for every rack, so it is asked for more when some have dropped out."""
-        most_mw = self._most_mw
-        return max(-most_mw, min(most_mw, float(power_mw))) / self.racks_share
+        return max(-self.most_mw(-1), min(self.most_mw(1), float(power_mw))) / self.racks_share
 
     def _derated(self, limit_mw: float | None) -> float | None:
         if limit_mw is None or self._most_mw == self.spec.power_mw:

@@ -1,5 +1,6 @@
 """Turn a config, and the battery that `--plant` names, into the emulator's plant."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from controller.backtest.afrr_file import read_afrr
 from controller.backtest.frequency_file import read_frequency
 from controller.backtest.plugin import CheckedBattery, Plugin
 from controller.config import Config
-from controller.config.reserves import Product
+from controller.config.reserves import RESERVES, Product
 from controller.errors import InputError
 from controller.market.ledger import Ledger
 from sim import Battery
@@ -19,6 +20,7 @@ from sim.battery.pack import Pack
 from sim.battery.paper import PaperBattery
 from sim.battery.sensors import FIELD, IDEAL
 from sim.frequency import SyntheticFrequency
+from sim.judge.terms import Rules, Sold
 from sim.plant import Frequency, Plant, PlantSpec
 
 PAPER = "paper"
@@ -75,6 +77,30 @@ def call_what_is_sold(plant: Plant, ledger: Ledger) -> None:
             ledger.position_mw(Product.AFRR_UP, now_s),
             ledger.position_mw(Product.AFRR_DOWN, now_s),
         )
+
+
+def rules_of(config: Config) -> Rules:
+    """What the judge has to know of the market and the site."""
+    fcr, afrr, grid = config.market.fcr, config.market.afrr, config.grid
+    return Rules(
+        fcr_sustain_s=60 * fcr.sustain_minutes,
+        afrr_sustain_s=60 * afrr.sustain_minutes,
+        fcr_response_s=fcr.response_seconds,
+        afrr_response_s=afrr.response_seconds,
+        alert_levels=fcr.alert_levels,
+        recovery_s=60 * fcr.recovery_minutes,
+        soc_min=config.battery.soc_min,
+        soc_max=config.battery.soc_max,
+        import_mw=grid.import_mw or math.inf,
+        export_mw=grid.export_mw or math.inf,
+        device_droop=config.control.device_droop,
+    )
+
+
+def sold_at(ledger: Ledger, instant_s: float) -> Sold:
+    return Sold(
+        ledger.energy_mw(instant_s), *(ledger.position_mw(product, instant_s) for product in RESERVES)
+    )
 
 
 def _afrr_signal(config: Config) -> Signal:

@@ -81,6 +81,7 @@ class Run:
     peak_export_mw: float | None = None
     mean_discharge_margin: float | None = None
     mean_charge_margin: float | None = None
+    hindsight_hours: float | None = None
     trace: Trace | None = None
 
     def as_json(self) -> dict[str, Any]:

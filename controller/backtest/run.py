@@ -4,10 +4,10 @@ import logging
 import time
 from collections.abc import Callable
 
-from controller.backtest.judge import Judge
 from controller.backtest.plant import call_what_is_sold
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
+from controller.backtest.score import Score
 from controller.core.core import Core
 from controller.core.solver import build_planner
 from controller.planning.problem import PlanError
@@ -23,7 +23,7 @@ class Backtest:
         self.core = Core(scenario.config, scenario.prices, scenario.start_s)
         call_what_is_sold(self.plant, self.core.trading.ledger)
         self.planner = build_planner(scenario.config)
-        self.judge = Judge(scenario, self.plant, trace=trace)
+        self.score = Score(scenario, self.plant, trace=trace)
 
     def run(self, hour_done: Callable[[], None] | None = None) -> Run:
         scenario = self.scenario
@@ -34,8 +34,8 @@ class Backtest:
                 hour_done()
         self.plant.advance(scenario.end_s)
         self.core.observe(scenario.end_s, self.plant.measure())
-        self.judge.sample(self.core)
-        return self.judge.result(self.core)
+        self.score.sample(self.core)
+        return self.score.result(self.core)
 
     def tick(self, now_s: int) -> None:
         plant, core = self.plant, self.core
@@ -49,7 +49,7 @@ class Backtest:
         if command := core.command():
             plant.setpoint_mw, plant.reserve_mw = command.power_mw, command.fcr_mw
             plant.droop_on = command.device_droop
-        self.judge.sample(core)
+        self.score.sample(core)
 
     def plan(self) -> None:
         began = time.perf_counter()
@@ -60,7 +60,7 @@ class Backtest:
         except PlanError as error:
             log.warning("%s: %s", iso(self.core.now_s), error)
             self.core.planning.failed(self.core.now_s, str(error))
-        self.judge.planned(time.perf_counter() - began, failed=self.core.planning.error is not None)
+        self.score.planned(time.perf_counter() - began, failed=self.core.planning.error is not None)
 
 
 def run_backtest(

@@ -27,7 +27,7 @@ class Scenario:
     start_s: int
     hours: int
     model: Model | None = None
-    """The battery that `--plant` chose. With none it is the paper's, judged by its energy as in the paper."""
+    """The battery that `--plant` chose. With none it is the paper's."""
 
     @property
     def plant_name(self) -> str:

@@ -16,7 +16,14 @@ def describe(runs: Sequence[Run]) -> str:
     run, last = runs[0], runs[-1]
     seeds = f"seed {run.seed}" if run.seed == last.seed else f"seeds {run.seed} to {last.seed}"
     period = f"{run.hours:,} h from {run.start[:16].replace('T', ' ')} UTC, preset {run.preset}, {seeds}"
-    return f"Battery: {battery(run)}.\n{period}"
+    return "\n".join([f"Battery: {battery(run)}.", period, *hindsight(runs)])
+
+
+def hindsight(runs: Sequence[Run]) -> list[str]:
+    hours = max(run.hindsight_hours or 0 for run in runs)
+    return [f"The first {hours:g} h were bid after their gates, on prices that were already known."] * bool(
+        hours
+    )
 
 
 def battery(run: Run) -> str:

@@ -95,7 +95,7 @@ class Screen:
             "FCR": f"{fcr_mw:4.1f} MW",
             **({"aFRR": afrr} if self._scenario.config.market.afrr.enabled else {}),
             "traded": f"{core.trading.ledger.energy_mw(core.now_s):+5.1f} MW",
-            "net": f"{self._site.judge.accounts.revenue.net_eur:6,.0f} EUR",
+            "net": f"{self._site.score.accounts.revenue.net_eur:6,.0f} EUR",
         }
 
     def _panel(self) -> RenderableType:
@@ -155,10 +155,11 @@ def summary(run: Run, protocol: str, device_writes: int) -> str:
     }
     lines = [
         f"\n{run.hours} h on {prices}, preset `{run.preset}`, policy `{run.policy}`",
-        f"Battery: {tables.battery(run)}\n",
-        f"Net revenue     {round(run.net_revenue_eur):>9,} EUR",
+        f"Battery: {tables.battery(run)}",
+        *tables.hindsight([run]),
+        f"\nNet revenue     {round(run.net_revenue_eur):>9,} EUR",
         *(f"  {name:<14}{round(eur):>9,} EUR" for name, eur in money.items()),
-        f"\nReserve         short in {run.shortfall_share:.2%} of the time, judged on the battery's true state",
+        f"\nReserve         short in {run.shortfall_share:.2%} of the time sold, judged on the battery's true state",
         f"Margins         {run.mean_discharge_margin:.1%} to discharge and {run.mean_charge_margin:.1%} to charge, "
         "on average",
         f"True SOC        within the margins {run.margin_coverage:.1%} of the time",

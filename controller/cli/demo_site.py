@@ -6,10 +6,10 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from controller.backtest.judge import Judge
 from controller.backtest.plant import call_what_is_sold
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
+from controller.backtest.score import Score
 from controller.config import Config
 from controller.config.service import HttpConfig
 from controller.daemon.assembly import open_daemon
@@ -31,7 +31,7 @@ class DemoSite:
     clock: VirtualClock
     emulator: Emulator
     daemon: Daemon
-    judge: Judge
+    score: Score
 
     async def tick(self, now_s: int) -> None:
         """The backtest's tick, call for call. The clock stands still until all of it is done."""
@@ -42,14 +42,14 @@ class DemoSite:
         plans = planning.outcomes.total()
         await self.daemon.tick(lock_step=True)
         if planning.outcomes.total() > plans:
-            self.judge.planned(planning.durations.last_s or 0.0, failed=core.planning.error is not None)
-        self.judge.sample(core)
+            self.score.planned(planning.durations.last_s or 0.0, failed=core.planning.error is not None)
+        self.score.sample(core)
 
     async def finish(self, end_s: int) -> Run:
         self._advance(end_s)
         await self.daemon.observe()
-        self.judge.sample(self.daemon.core)
-        return self.judge.result(self.daemon.core)
+        self.score.sample(self.daemon.core)
+        return self.score.result(self.daemon.core)
 
     def _advance(self, now_s: int) -> None:
         self.clock.now_s = now_s
@@ -71,7 +71,7 @@ async def open_site(scenario: Scenario, protocol: str, **device: Any) -> AsyncIt
         config = config.model_copy(update={"device": settings, "http": _free_address(config)})
         async with open_daemon(config, scenario.prices, clock) as daemon:
             call_what_is_sold(plant, daemon.core.trading.ledger)
-            yield DemoSite(clock, emulator, daemon, Judge(scenario, plant))
+            yield DemoSite(clock, emulator, daemon, Score(scenario, plant))
 
 
 def _free_address(config: Config) -> HttpConfig:

@@ -1,12 +1,13 @@
 """Put a daemon together, and take it apart in the order that is safe."""
 
 import logging
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Executor
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 from controller.config import Config
 from controller.core.core import Core
-from controller.daemon.background import Disk
+from controller.daemon.background import Disk, own_thread
 from controller.daemon.device import Device
 from controller.daemon.operator.server import serve_control
 from controller.daemon.recorder import Recorder
@@ -31,14 +32,34 @@ async def open_daemon(
     config: Config, prices: Prices, clock: Clock, *, token: str | None = None, solver: Solver | None = None
 ) -> AsyncIterator[Daemon]:
     """The device is not spoken to before the first tick. Raises InputError or RunError."""
-    device = Device(config)
+    device, folder = Device(config), StateFolder(config.state_dir)
+
+    @asynccontextmanager
+    async def servers(daemon: Daemon) -> AsyncIterator[None]:
+        async with serve_http(daemon, token) as daemon.url, serve_control(daemon, folder):
+            yield
+
+    async with assemble(device, prices, clock, solver or Solver(device.config), servers) as daemon:
+        yield daemon
+
+
+@asynccontextmanager
+async def assemble(
+    device: Device,
+    prices: Prices,
+    clock: Clock,
+    solver: Solver,
+    servers: Callable[[Daemon], AbstractAsyncContextManager[object]],
+    thread: Callable[[str], Executor] = own_thread,
+) -> AsyncIterator[Daemon]:
+    """All that reaches outside the process is handed in, so that a simulation can stand in for it."""
     config = device.config
-    folder, solver = StateFolder(config.state_dir), solver or Solver(config)
+    folder = StateFolder(config.state_dir)
     # The way out runs from the bottom up: first the battery, then the jobs, then the store.
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.locked())
         store, stored = open_store(config, folder, clock())
-        disk = Disk()
+        disk = Disk(thread("disk"))
         stack.callback(disk.close, last=store.close)
 
         switch_shadow(stored, config.control.shadow, clock())
@@ -56,12 +77,11 @@ async def open_daemon(
         planning, intake = Planning(core, solver, writer), Intake(core, writer)
         inbox = Inbox(folder.inbox, disk, intake, config.store.retention_days)
         bulletins = Bulletins(core, disk, Outbox(folder.outbox))
-        recorder = Recorder(core, folder.record)
+        recorder = Recorder(core, folder.record, thread("record"))
         daemon = Daemon(core, clock, device, writer, planning, intake, inbox, bulletins, recorder)
 
         stack.push_async_callback(writer.close)
-        daemon.url = await stack.enter_async_context(serve_http(daemon, token))
-        await stack.enter_async_context(serve_control(daemon, folder))
+        await stack.enter_async_context(servers(daemon))
         stack.push_async_callback(inbox.job.cancel)
         stack.push_async_callback(bulletins.job.cancel)
         stack.push_async_callback(solver.close)

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -44,12 +44,16 @@ class Job:
             await self._work()
 
 
+def own_thread(name: str) -> Executor:
+    return ThreadPoolExecutor(1, name)
+
+
 class Disk:
     """The one thread that touches the state folder, so that writes keep their order."""
 
-    def __init__(self, deadline_s: float = 20) -> None:
+    def __init__(self, thread: Executor, deadline_s: float = 20) -> None:
         self.deadline_s = deadline_s
-        self._thread = ThreadPoolExecutor(1, "disk")
+        self._thread = thread
 
     async def call(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Raises OSError at the deadline. The call itself may still happen later."""

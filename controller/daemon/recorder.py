@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from pathlib import Path
 
 from controller.config.reserves import Product
@@ -23,11 +23,11 @@ _PRODUCTS = tuple(map(Product, PRODUCTS))
 
 
 class Recorder:
-    def __init__(self, core: Core, path: Path) -> None:
+    def __init__(self, core: Core, path: Path, thread: Executor) -> None:
         battery = core.config.battery
         self._core, self._folder = core, RecordFolder(path)
         self._decimals = Decimals.of(battery.power_mw, battery.energy_mwh)
-        self._thread = ThreadPoolExecutor(1, "record")
+        self._thread = thread
         self._rows: deque[Row] = deque()
         self._writing: tuple[Future[None], list[Row]] | None = None
         self._handed_s = core.now_s

@@ -90,6 +90,11 @@ class Model711:
         names = (name for name in FCR_SET if name in spare or name not in _OPTIONAL)
         return {name: encoder.raw(f"spare_{name}", FCR_SET[name]) for name in names}
 
+    def is_active(self, encoder: Encoder) -> bool:
+        """Whether the device runs the droop for this write's reserve."""
+        state = _state(encoder)
+        return bool(state.switches.get("droop_enable")) and state.runs(self.wanted(encoder))
+
     async def apply(self, encoder: Encoder, deadline: float) -> None:
         if not encoder.values["droop_on"] and not all(encoder.has(name) for name in POINTS):
             return

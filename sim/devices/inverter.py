@@ -44,6 +44,7 @@ class Inverter:
         self.setpoint_timer = Timer()
         self.droop_timer = Timer()
         self.adoption_timer = Timer()
+        self._meddling_timer = Timer()
 
         self.writes = 0
         self.rewrites = 0
@@ -64,7 +65,7 @@ class Inverter:
     def sync(self) -> None:
         until_s = max(self._clock(), self.plant.now_s)
         while True:
-            own = (self.setpoint_timer, self.droop_timer, self.adoption_timer)
+            own = (self.setpoint_timer, self.droop_timer, self.adoption_timer, self._meddling_timer)
             timer = min((*own, *(episode.timer for episode in self._episodes)), key=lambda timer: timer.due_s)
             if timer.due_s > until_s:
                 break
@@ -91,11 +92,14 @@ class Inverter:
         plant.reserve_mw = self.reserve_mw
         plant.derating = self.size("derated", 1.0)
         plant.racks_share = self.size("racks_out", 1.0)
+        most_mw = self.size("capped", math.inf) * plant.spec.power_mw if obeys else 0.0
+        plant.lets_through_mw = min(most_mw, self.size("cold", math.inf) * plant.spec.power_mw), most_mw
         if obeys and not response.KINDS.isdisjoint(self._newest):
             self._response = self._response or response.Response(plant, self._newest)
-            self._response.follow(setpoint_mw, self.reserve_mw * droop_on)
+            plant.inverter_droop_mw = self.reserve_mw * droop_on
+            self._response.follow(setpoint_mw, plant.inverter_droop_mw)
         else:
-            self._response = None
+            self._response, plant.inverter_droop_mw = None, 0.0
             plant.setpoint_mw, plant.droop_on = setpoint_mw, droop_on
         self._measured = None
 
@@ -162,8 +166,16 @@ class Inverter:
         episode.acting, episode.began_s = fault, self.plant.now_s
         episode.timer = self.timer(fault.for_seconds, partial(self._end, episode))
         self._note_change()
+        if fault.kind == "second_client":
+            self._meddle()
         if fault.kind == "soc_step" or (fault.kind == "reboot" and fault.for_seconds is None):
             self._end(episode)
+
+    def _meddle(self) -> None:
+        """Another client switches the droop off, just as its own timer would."""
+        if fault := self.fault("second_client"):
+            self.droop_timer.action()
+            self._meddling_timer = self.timer(fault.size, self._meddle)
 
     def _end(self, episode: _Episode) -> None:
         episode.acting = None

@@ -66,6 +66,8 @@ class PointMap(ABC):
         except Unusable as error:
             raise IllegalValue(str(error)) from None
         self._validate(new)
+        if self.inverter.fault("refused_writes"):
+            raise IllegalValue("it takes no writes")
         if any(name in self.settings and self.memory[name] == value for name, value in new.items()):
             self.inverter.rewrites += 1
             if self.inverter.rewrites > self.inverter.size("worn_flash", math.inf):

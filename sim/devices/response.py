@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from sim.faults import Fault
 from sim.plant import Plant
 
-KINDS = frozenset(["ramp", "delay", "weak_droop", "droop_holds", "cold", "early_full"])
+KINDS = frozenset(["ramp", "delay", "weak_droop", "droop_holds", "early_full"])
 
 
 def charge_cap_mw(plant: Plant, faults: Mapping[str, Fault]) -> float:

@@ -1,4 +1,4 @@
-"""The emulated aFRR call, and how the judge treats reserves that are sold together."""
+"""The emulated aFRR call, and how a backtest settles it."""
 
 import numpy as np
 import pytest
@@ -7,19 +7,19 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from controller.backtest.afrr_file import read_afrr
-from controller.backtest.judge.ends import Ends
-from controller.backtest.judge.reserves import Reserves
-from controller.backtest.plant import build_plant
 from controller.backtest.run import Backtest, run_backtest
 from controller.backtest.scenario import Scenario
 from controller.config.reserves import Product
-from controller.config.site import Site
 from controller.errors import InputError
 from sim.activation import SyntheticSignal, Telecontrol
 from tests.support import at, make_config, real_data
 
 DAY_S = 86400
 START_S = at("2025-05-01T00:00Z")
+AFRR_ALONE = {
+    f"market__{market}__enabled": market == "afrr" for market in ("fcr", "day_ahead", "intraday", "afrr")
+}
+AFRR_ALONE |= {"planner__horizon_hours": 48, "battery__energy_mwh": 40, "margin__policy": "fixed"}
 
 
 def called_shares(signal, days):
@@ -85,61 +85,20 @@ def test_an_unusable_recording_is_refused(tmp_path, text, message):
         read_afrr(tmp_path / "call.csv", make_config())
 
 
-@pytest.mark.parametrize("model", [None, "paper"])
-@pytest.mark.parametrize(("soc", "up", "down"), [(0.6, 1, 1), (0.25, 0.5, 1), (0.9, 1, 0.5)])
-def test_reserves_stack_in_each_direction_apart(model, soc, up, down):
-    """Upward they need 1 + 4 MWh, and downward 1 + 1."""
-    config = make_config(battery__charge_efficiency=1, battery__discharge_efficiency=1, emulator__soc=soc)
-    sold_mw = {Product.FCR: 4, Product.AFRR_UP: 4, Product.AFRR_DOWN: 1}
-    plant = build_plant(config, 0, model=model)
-    reserves = Reserves(Site.of(config), plant, by_energy=model is None)
-    plant.advance(60)
-    assert list(reserves.add(60, lambda _: sold_mw, sold_mw).values()) == approx([min(up, down), up, down])
-    assert reserves.short_s == 60 * (min(up, down) < 1)
-
-
-def test_stacked_power_beyond_the_rating_is_short_whatever_the_energy():
-    config, sold_mw = make_config(battery__energy_mwh=100), {Product.FCR: 8, Product.AFRR_DOWN: 4}
-    plant = build_plant(config, 0, model="healthy")
-    plant.advance(60)
-    paid = Reserves(Site.of(config), plant, by_energy=False).add(60, lambda _: sold_mw, sold_mw)
-    assert list(paid.values()) == approx([10 / 12] * 2, abs=1 / 64)
-
-
-@pytest.mark.parametrize(("soc", "setpoint_mw", "paid"), [(1.0, -2, 1), (0.0, 2, 0)])
-def test_only_power_that_is_refused_toward_a_reserve_fails_it(soc, setpoint_mw, paid):
-    config, sold_mw = make_config(emulator__soc=soc), {Product.AFRR_UP: 4}
-    plant = build_plant(config, 0)
-    reserves, plant.setpoint_mw = Reserves(Site.of(config), plant, by_energy=True), setpoint_mw
-    for now_s in (60, 120, 180):
-        plant.advance(now_s)
-        shares = reserves.add(60, lambda _: sold_mw, sold_mw)
-    assert plant.missed_mwh > 0.05
-    assert shares == {Product.AFRR_UP: paid}
-
-
-def test_a_cut_off_counts_as_one_arrival_at_empty_however_long_it_lasts():
-    plant = build_plant(make_config(), 0, model="cut-off")
-    ends = Ends(plant)
-    for plant.setpoint_mw, minutes in ((10, 60), (-1, 15), (10, 30), (-10, 120), (0, 120), (-5, 10)):
-        for _ in range(minutes):
-            plant.advance(plant.now_s + 60)
-            ends.add(60)
-    assert (ends.empty_visits, ends.full_visits, ends.empty_s) == (1, 1, 0)
+@pytest.mark.parametrize("plant", [None, "paper"])
+def test_afrr_that_stops_at_the_soc_limits_is_short_on_any_plant(tmp_path, plant):
+    (file := tmp_path / "call.csv").write_text("time,setpoint_mw\n2024-06-01T00:00Z,9\n2024-06-01T01:00Z,9\n")
+    keys = {"battery__soc_min": 0.25, "battery__soc_max": 0.75, "emulator__afrr_file": file, **AFRR_ALONE}
+    run = run_backtest(Scenario.of(make_config(**keys), "2024-06-01", 8, plant))
+    assert run.shortfall_share > 0.5
+    assert run.forfeited_eur > run.afrr_revenue_eur
 
 
 def test_activation_moves_energy_costs_wear_and_is_no_imbalance(tmp_path):
     def run(call_mw):
         file = tmp_path / f"{call_mw}.csv"
         file.write_text(f"time,setpoint_mw\n2024-06-01T00:00Z,{call_mw}\n2024-06-01T01:00Z,{call_mw}\n")
-        keys = {
-            "market__fcr__enabled": False,
-            "market__day_ahead__enabled": False,
-            "planner__horizon_hours": 48,
-        }
-        keys |= {"battery__energy_mwh": 40, "margin__policy": "fixed", "emulator__afrr_file": file}
-        keys |= {"market__intraday__enabled": False}
-        return run_backtest(Scenario.of(make_config(market__afrr__enabled=True, **keys), "2024-06-01", 4))
+        return run_backtest(Scenario.of(make_config(emulator__afrr_file=file, **AFRR_ALONE), "2024-06-01", 4))
 
     quiet, called = run(0), run(1)
     assert quiet.afrr_bids >= quiet.afrr_bids_won >= 1
@@ -168,5 +127,4 @@ def test_a_full_call_is_followed_for_a_whole_block(tmp_path, call_mw):
     size_mw = sold_mw[Product.AFRR_UP if call_mw > 0 else Product.AFRR_DOWN][0]
     assert size_mw >= 4
     assert run.afrr_called_mwh == approx(4 * size_mw, rel=0.03)
-    assert backtest.plant.missed_mwh == approx(0, abs=1e-6)
     assert run.imbalance_eur == approx(0, abs=20)

@@ -162,10 +162,23 @@ def test_reserve_is_paid_for_the_share_that_could_be_sustained(tmp_path):
     assert half.shortfall_mwh == approx(3 * half_mw / 4)
 
 
-def test_reserve_that_is_held_but_not_delivered_earns_nothing(tmp_path):
-    run = run_backtest(fcr_only(plugin(tmp_path, "def run(self, *_): return 0.0")))
-    assert run.shortfall_share == 0
-    assert run.fcr_revenue_eur < 0.1 * run.forfeited_eur
+@pytest.mark.parametrize("share", [0, 0.2, 0.6])
+def test_reserve_that_is_held_but_not_delivered_is_short_and_earns_nothing(tmp_path, share):
+    body = f"def run(self, mw, s): return super().run({share} * mw, s)\ndef sustains(self, *_): return True"
+    run = run_backtest(fcr_only(plugin(tmp_path, body)))
+    assert run.shortfall_share > 0.8
+    assert run.fcr_revenue_eur < 0.2 * run.forfeited_eur
+
+
+def test_a_margin_covers_only_energy_that_the_battery_has():
+    narrow, wide = (run_backtest(fcr_only("worn", margin__fixed=margin)) for margin in (0.03, 0.12))
+    assert (narrow.margin_coverage, wide.margin_coverage) == (0, 1)
+
+
+def test_a_result_says_how_long_it_had_hindsight():
+    run = run_backtest(fcr_only(None), trace=True)
+    assert run.hindsight_hours == 3
+    assert "The first 3 h were bid after their gates" in backtest_page([run])
 
 
 def test_only_the_papers_own_setting_pays_for_reserve_that_was_short():

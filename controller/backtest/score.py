@@ -1,35 +1,39 @@
-"""Settle a run, and judge its compliance on the battery's true state. It reads the core and never writes to it."""
+"""Settle a run on the judge's findings, and sum it up. It reads the core and never writes to it."""
 
-from controller.backtest.judge import trace as tracing
-from controller.backtest.judge.ends import Ends
-from controller.backtest.judge.reserves import Reserves, Sold
+from controller.backtest import trace as tracing
+from controller.backtest.plant import rules_of, sold_at
 from controller.backtest.result import Run, Trace
 from controller.backtest.scenario import Scenario
 from controller.config.reserves import AFRR, Product
-from controller.config.site import Site
 from controller.core.core import Core
 from controller.market.accounts import Accounts
 from controller.market.deals import Bid
 from controller.times import HOUR_S, iso
+from sim.judge.ends import Ends
+from sim.judge.holding import has_mwh
+from sim.judge.judge import Judge
+from sim.judge.paper import PaperJudge
 from sim.plant import Plant
 
 
-class Judge:
+class Score:
     """Call `sample` once a tick, after the core's command, and a last time at the end of the run."""
 
     def __init__(self, scenario: Scenario, plant: Plant, *, trace: bool = False) -> None:
-        self._scenario, self._plant = scenario, plant
-        self.accounts = Accounts(scenario.config)
-        self.reserves = Reserves(Site.of(scenario.config), plant, by_energy=scenario.model is None)
-        # The paper pays for all reserve that is sold, and shows the shortfall beside the revenue.
-        self._pays_all = scenario.config.preset == "paper" and scenario.model is None
+        self._scenario, self._plant, config = scenario, plant, scenario.config
+        self.accounts = Accounts(config)
+        self.judge = (
+            PaperJudge(plant, rules_of(config), config.market.step_s)
+            if config.preset == "paper" and scenario.model is None
+            else Judge(plant, rules_of(config))
+        )
         self._ends = Ends(plant)
         self._trace = Trace() if trace else None
         self._last_s, self._last_totals_mwh = float(scenario.start_s), self._totals_mwh()
-        self._held_mw: Sold = {}
-        self._called_mw = self._afrr_mwh = 0.0
+        self._called_mw = self._afrr_mwh = self._hindsight_s = 0.0
         self._afrr_won: dict[str, bool] = {}
-        self._covered_s = self._margin_s = self._discharge_margin_s = self._charge_margin_s = 0.0
+        self._steps = self._covered_steps = 0
+        self._margin_s = self._discharge_margin_s = self._charge_margin_s = 0.0
         self._max_margin = 0.0
         self._plans = self._plan_failures = 0
         self._plan_s = self._plan_max_s = 0.0
@@ -44,14 +48,13 @@ class Judge:
         plant, now_s = self._plant, self._plant.now_s
         if seconds := now_s - self._last_s:
             self._settle(core, seconds)
-            self._judge_margins(core, seconds)
+            self._add_margins(core, seconds)
             self._ends.add(seconds)
             self._last_s = now_s
         if self._trace:
             tracing.add_tick(self._trace, core, self._called_mw * seconds / core.site.step_s)
             if not now_s % core.site.step_s:
                 tracing.add_step(self._trace, core, plant, self.accounts.revenue.net_eur)
-        self._held_mw = core.dispatcher.last.held_mw
         self._called_mw = plant.afrr_setpoint_mw or 0.0
 
     def _settle(self, core: Core, seconds: float) -> None:
@@ -60,7 +63,14 @@ class Judge:
             now - last for now, last in zip(totals_mwh, self._last_totals_mwh, strict=True)
         )
         self._last_totals_mwh = totals_mwh
-        paid_shares = self.reserves.add(seconds, ledger.sold_mw, self._held_mw)
+        findings = self.judge.add(sold_at(ledger, self._last_s))
+        late = (
+            deal.gate_s <= self._scenario.start_s
+            for deal in ledger.deals_at(self._last_s)
+            if isinstance(deal, Bid)
+        )
+        if any(late):
+            self._hindsight_s = self._plant.now_s - self._scenario.start_s
         for deal in ledger.deals_at(self._last_s):
             if isinstance(deal, Bid) and deal.product in AFRR and deal.power_mw:
                 self._afrr_won[deal.key] = deal.position_mw > 0
@@ -75,28 +85,34 @@ class Judge:
             net_mwh - called_mwh,
             discharged_mwh,
             called_mwh={called: called_mwh} if called_mwh else None,
-            paid_shares=None if self._pays_all else paid_shares,
+            paid_shares={Product(reserve): finding.share for reserve, finding in findings.items()},
         )
 
     def _totals_mwh(self) -> tuple[float, float]:
         plant = self._plant
         return plant.discharged_mwh - plant.charged_mwh - plant.activation_mwh, plant.discharged_mwh
 
-    def _judge_margins(self, core: Core, seconds: float) -> None:
+    def _add_margins(self, core: Core, seconds: float) -> None:
         margin, known = core.learning.policy.margin, core.learning.soc_range
         self._margin_s += seconds * margin
         self._max_margin = max(self._max_margin, margin)
         self._discharge_margin_s += seconds * (known.discharge_margin if known else margin)
         self._charge_margin_s += seconds * (known.charge_margin if known else margin)
-        if known:
-            error = self._plant.true_soc - known.estimated
-            self._covered_s += seconds * (
-                -known.discharge_margin - 1e-9 <= error <= known.charge_margin + 1e-9
-            )
+        if not self._plant.now_s % core.site.step_s:
+            self._steps += 1
+            self._covered_steps += self._is_covered(core)
+
+    def _is_covered(self, core: Core) -> bool:
+        """Whether the battery has the energy, and the room, that the controller is sure of."""
+        if (estimate := core.learning.estimate) is None:
+            return False
+        battery = core.config.battery
+        sure_mwh = battery.power_for(-estimate.lowest, 1), -battery.power_for(1 - estimate.highest, 1)
+        return all(has_mwh(self._plant, way, mwh) for way, mwh in zip((1, -1), sure_mwh, strict=True))
 
     def result(self, core: Core) -> Run:
         scenario, revenue, audits = self._scenario, self.accounts.revenue, core.learning.estimator.state
-        reserves, battery = self.reserves, scenario.config.battery
+        verdict, battery = self.judge.verdict, scenario.config.battery
         total_s = max(self._last_s - scenario.start_s, 1.0)
         return Run(
             policy=scenario.config.margin.policy,
@@ -113,14 +129,14 @@ class Judge:
             imbalance_eur=round(revenue.imbalance_eur, 2),
             degradation_eur=round(revenue.degradation_eur, 2),
             restoration_mwh=round(revenue.restoration_mwh, 4),
-            shortfall_mwh=round(reserves.shortfall_mwh, 6),
-            shortfall_share=reserves.short_s / max(reserves.judged_s, 1.0),
-            alert_share=reserves.excused_s / total_s,
+            shortfall_mwh=round(verdict.shortfall_mwh, 6),
+            shortfall_share=verdict.shortfall_share,
+            alert_share=verdict.alert_s / total_s,
             mean_margin=round(self._margin_s / total_s, 8),
             mean_discharge_margin=round(self._discharge_margin_s / total_s, 8),
             mean_charge_margin=round(self._charge_margin_s / total_s, 8),
             max_margin=round(self._max_margin, 8),
-            margin_coverage=self._covered_s / total_s,
+            margin_coverage=self._covered_steps / max(self._steps, 1),
             recalibrations=audits.covered + audits.exceeded,
             recalibrations_exceeded=audits.exceeded,
             plans=self._plans,
@@ -142,5 +158,6 @@ class Judge:
             cycles=round(self._plant.discharged_mwh / battery.energy_mwh, 4),
             peak_import_mw=round(self._plant.peak_import_mw, 4),
             peak_export_mw=round(self._plant.peak_export_mw, 4),
+            hindsight_hours=round(self._hindsight_s / HOUR_S, 2),
             trace=self._trace,
         )
