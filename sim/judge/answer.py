@@ -2,7 +2,7 @@
 
 The power is an operating point plus the calls. That point should be the energy that was sold, but a site may leave
 it, which is imbalance and no failure of the reserve. So the judge takes the point from the power itself while
-nothing is called. During a call it may only go back to what was sold, or to zero.
+nothing is called. Power that fits only if the point has since gone back to what was sold, or to zero, proves nothing.
 """
 
 from collections import deque
@@ -69,14 +69,15 @@ class Answers:
 
         least_beyond_mw, most_beyond_mw = beyond_mw(self._imbalance_mw)
         unmoved = least_beyond_mw <= 2 * self._slack_mw and most_beyond_mw >= -2 * self._slack_mw
-        if not unmoved:
-            points_mw = self._imbalance_mw, 0.0, -sold.energy_mw
-            self._imbalance_mw = next(filter(answers, points_mw), self._imbalance_mw)
-        if not missed_mw(self._imbalance_mw) and (unmoved or not answers(self._imbalance_mw)):
+        if short_mw := missed_mw(self._imbalance_mw):
+            in_doubt = not unmoved and (answers(0.0) or answers(-sold.energy_mw))
+        else:
+            in_doubt = unmoved or not answers(self._imbalance_mw)
+        if in_doubt:
             return None
         called = [name for name, ends_mw in calls.items() if min(way * mw for mw in ends_mw) > self._slack_mw]
         due_mw = sold.energy_mw + self._imbalance_mw + way * owed_mw
-        return Evidence(way, called, due_mw, missed_mw(self._imbalance_mw))
+        return Evidence(way, called, due_mw, short_mw)
 
 
 def _recent(seen: deque[tuple[float, float]], now_s: float, value_mw: float, window_s: float) -> Range:
