@@ -1,14 +1,18 @@
 PYTHON ?= python3
+SEEDS ?= 0:100
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint deploy/constraints.txt
 
-.PHONY: demo test lint install clean
+.PHONY: demo test simulate lint install clean
 
 demo: .venv/installed  ## The daemon controls an emulated battery for three days
 	@$(BIN)/truesoc demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+simulate: .venv/installed-dev  ## Hunt for broken promises in seeded sites: make simulate SEEDS=0:100
+	@$(BIN)/python -m tests.simulation $(SEEDS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -32,7 +32,7 @@ class DirectDevice:
     ) -> None:
         self.plant = plant
         self._now_s = plant.now_s
-        self._settings = settings
+        self.settings = settings
         self._confirmed: tuple[float, bool] | None = None
         self._settings_kept: bool | None = None
         self.inverter = Inverter(plant, lambda: self._now_s)
@@ -76,8 +76,8 @@ class DirectDevice:
         if inverter.fault("ignored_writes"):
             return
         inverter.setpoint_mw, (inverter.reserve_mw, inverter.droop_on) = command.power_mw, wanted
-        inverter.setpoint_timer = inverter.timer(self._settings.revert_seconds, self._revert)
-        inverter.droop_timer = inverter.timer(self._settings.droop_revert_seconds, self._end_droop)
+        inverter.setpoint_timer = inverter.timer(self.settings.revert_seconds, self._revert)
+        inverter.droop_timer = inverter.timer(self.settings.droop_revert_seconds, self._end_droop)
         inverter.drive()
 
     def _reach(self) -> Inverter:

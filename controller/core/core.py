@@ -7,7 +7,7 @@ From outside:    take(), and the operator's pause() and declare_outage()
 Nothing here waits, and nothing reads a clock: time comes in with each reading.
 """
 
-import copy
+import pickle
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -178,7 +178,9 @@ class Core:
     def remember(self) -> Memory:
         """A copy of the state to store."""
         revenue, done = self.trading.accounts.revenue, self.trading.auctions.done
-        return copy.deepcopy(replace(self.memory, revenue=revenue, auctions_done=done))
+        # For the belief's thousands of numbers, this is ten times as fast as `copy.deepcopy`.
+        memory: Memory = pickle.loads(pickle.dumps(replace(self.memory, revenue=revenue, auctions_done=done)))
+        return memory
 
     @property
     def snapshot(self) -> Snapshot:

@@ -73,9 +73,9 @@ class Auctions:
         return next(iter(self.coming(now_s)), None)
 
     def overdue(self, now_s: float) -> list[Bid]:
-        """Bids whose result should be in, until a day after their delivery."""
-        grace_s = 60 * self._market.results_grace_minutes
-        pending = self.ledger.pending.values()
+        """Bids whose result should be in, until a day after their delivery. Nobody answers a shadow bid."""
+        grace_s, external = 60 * self._market.results_grace_minutes, self._market.awards == "external"
+        pending = (bid for bid in self.ledger.pending.values() if external and not bid.shadow)
         return [
             bid for bid in pending if min(bid.results_s + grace_s, bid.start_s) <= now_s < bid.end_s + DAY_S
         ]

@@ -100,7 +100,7 @@ class PriceView:
         """Whether prices that should be out by now are missing, so that the forecast stands in."""
         late_s = now_s - 60 * self._market.results_grace_minutes
         needed = self._series | {
-            product: self.prices.afrr(product)[1] for product in AFRR if self._market.afrr.enabled
+            product: self.prices.afrr(product)[1] for product in AFRR if product in self._calendar.auctioned
         }
         return any(
             series.gaps(int(now_s), max(self._calendar.published_until_s(product, late_s), int(now_s) + 1))

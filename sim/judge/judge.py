@@ -53,7 +53,7 @@ class Verdict:
 
 class Judge:
     def __init__(self, plant: Plant, rules: Rules) -> None:
-        self._plant, self._rules = plant, rules
+        self._plant, self.rules = plant, rules
         self._alert = Alert(rules, plant.spec.droop.nominal_hz)
         self._answers = Answers(rules, plant.spec.power_mw)
         self._first_s = plant.now_s
@@ -64,7 +64,7 @@ class Judge:
 
     def add(self, sold: Sold) -> dict[Reserve, Finding]:
         """Judge the time since the last call, for which this was sold."""
-        plant, rules, verdict = self._plant, self._rules, self.verdict
+        plant, rules, verdict = self._plant, self.rules, self.verdict
         (last_s, fed_mwh, armed_mwh, call_mw), self._last = self._last, self._counters()
         if not (seconds := plant.now_s - last_s):
             return {}
@@ -104,7 +104,7 @@ class Judge:
 
     def _activation(self, last_s: float) -> Range:
         """What the frequency has called for: each second of the response time, or the mean of a longer stretch."""
-        plant, response_s = self._plant, self._rules.fcr_response_s
+        plant, response_s = self._plant, self.rules.fcr_response_s
         if plant.frequency is None:
             return 0.0, 0.0
         brief, new_s = plant.now_s - last_s <= response_s, math.floor(last_s)

@@ -35,8 +35,7 @@ def active(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
         yield MarketAlarm.PRICES_SYNTHETIC, "prices are synthetic: do not trade on them"
     if missed := core.trading.auctions.missed(now_s):
         yield MarketAlarm.GATE_MISSED, f"no bid was made for {', '.join(auction.id for auction in missed)}"
-    # Nobody answers a shadow bid.
-    if overdue := [bid for bid in core.trading.auctions.overdue(now_s) if not bid.shadow]:
+    if overdue := core.trading.auctions.overdue(now_s):
         yield MarketAlarm.AWARD_MISSING, f"{len(overdue)} bid(s) have no result, the first {overdue[0].id}"
     if core.trading.held:
         yield MarketAlarm.BIDDING_HELD, core.trading.held

@@ -84,7 +84,8 @@ class Bidding:
         for auction in self.due(now_s):
             market = problem.markets.get(auction.product)
             step = plan.step_at(max(auction.start_s, plan.start_s))
-            if step is None or (market and not market.due[step]):
+            # The step under way may be too far gone to be bid, so the next one counts too.
+            if step is None or (market and not market.due[step : step + 2].any()):
                 continue
             bids += self._auctions.bid(
                 auction,
