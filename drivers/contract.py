@@ -3,7 +3,7 @@
 Positive power is discharge, SOC runs from 0 to 1, and unknown is None.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 
@@ -41,7 +41,7 @@ class Reading:
     """The aFRR power that the TSO calls for. Positive is discharge."""
     invalid: tuple[str, ...] = ()
     """Fields above that the device does have, but whose value is unusable this time."""
-    settings_kept: bool | None = None
+    settings_kept: bool | None = field(default=None, compare=False)
     """Whether the write since the last reading found the reserve's settings as the last good write had left them."""
 
 

@@ -1,7 +1,8 @@
 """Settle a run on the judge's findings, and sum it up. It reads the core and never writes to it."""
 
+from controller.availability.direction import DIRECTIONS
 from controller.backtest import trace as tracing
-from controller.backtest.plant import rules_of, sold_at
+from controller.backtest.plant import PAPER, rules_of, sold_at
 from controller.backtest.result import Run, Trace
 from controller.backtest.scenario import Scenario
 from controller.config.reserves import AFRR, Product
@@ -104,11 +105,13 @@ class Score:
 
     def _is_covered(self, core: Core) -> bool:
         """Whether the battery has the energy, and the room, that the controller is sure of."""
-        if (estimate := core.learning.estimate) is None:
+        plant, estimate, sure = self._plant, core.learning.estimate, core.available.worst
+        if estimate is None or sure is None:
             return False
-        battery = core.config.battery
-        sure_mwh = battery.power_for(-estimate.lowest, 1), -battery.power_for(1 - estimate.highest, 1)
-        return all(has_mwh(self._plant, way, mwh) for way, mwh in zip((1, -1), sure_mwh, strict=True))
+        if self._scenario.plant_name == PAPER:
+            # It holds its nameplate, so its SOC is in the unit of the margins.
+            return estimate.lowest - 1e-9 <= plant.true_soc <= estimate.highest + 1e-9
+        return all(has_mwh(plant, way.sign, sure[way].amount) for way in DIRECTIONS)
 
     def result(self, core: Core) -> Run:
         scenario, revenue, audits = self._scenario, self.accounts.revenue, core.learning.estimator.state

@@ -2,6 +2,7 @@
 
 import math
 
+from controller.availability.needs import window
 from controller.backtest.result import Trace
 from controller.config.reserves import Product
 from controller.core.core import Core
@@ -13,7 +14,7 @@ def add_step(trace: Trace, core: Core, plant: Plant, net_revenue_eur: float) -> 
     now_s, reported_soc = plant.now_s, plant.reported_soc
     ledger, prices = core.trading.ledger, core.trading.prices
     policy, known = core.learning.policy, core.learning.soc_range
-    window_low, window_high = core.site.window(ledger.sold_mw(now_s))
+    window_low, window_high = window(core.site, ledger.sold_mw(now_s))
     row = {
         "start_s": int(now_s),
         "true_soc": plant.true_soc,

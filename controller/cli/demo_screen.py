@@ -10,6 +10,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from controller.availability.needs import window
 from controller.backtest import tables
 from controller.backtest.result import Run
 from controller.backtest.scenario import Scenario
@@ -127,7 +128,7 @@ class Screen:
         """The SOC from empty to full."""
         core, gauge = self._core, Text()
         known = core.learning.soc_range
-        low, high = core.site.window(core.trading.ledger.sold_mw(core.now_s))
+        low, high = window(core.site, core.trading.ledger.sold_mw(core.now_s))
         truth = min(int(self._site.emulator.plant.true_soc * GAUGE_CELLS), GAUGE_CELLS - 1)
         for cell in range(GAUGE_CELLS):
             soc = (cell + 0.5) / GAUGE_CELLS

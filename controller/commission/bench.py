@@ -65,9 +65,9 @@ class Bench:
         """What the config, the grid connection and the device allow in one direction right now."""
         reading, site = self._reading, self.site
         own = (
-            (reading.discharge_limit_mw, site.export_mw)
+            (reading.discharge_limit_mw, site.grid_mw[1])
             if sign > 0
-            else (reading.charge_limit_mw, site.import_mw)
+            else (reading.charge_limit_mw, site.grid_mw[0])
         )
         return min(mw for mw in (*own, reading.rated_mw, site.battery.power_mw) if mw is not None)
 

@@ -6,7 +6,7 @@ aFRR in each direction apart. Reserves that are sold for the same time add up, i
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 from controller.arrays import Floats
 from controller.config.market import AfrrRules, FcrRules
@@ -66,16 +66,6 @@ class Reserve:
     """The SOC that a step of activation loses for good, as the battery charges and discharges in turn."""
     restoration_share: float
     """Power that is kept free to restore the SOC, against each direction sold."""
-
-
-@dataclass(frozen=True)
-class Stack(Generic[Amount]):
-    """What all the reserves that are sold need together."""
-
-    up_mw: Amount
-    down_mw: Amount
-    supply_soc: Amount
-    absorb_soc: Amount
 
 
 def reserve_table(config: Config) -> dict[Product, Reserve]:

@@ -12,9 +12,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+from controller.availability.availability import Availability, Cover
+from controller.availability.direction import Direction
 from controller.config import Config
 from controller.config.site import Site
 from controller.core import modes
+from controller.core.availability import availability_of
 from controller.core.dispatch import Dispatcher, scheduled_mw
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory, Outage
@@ -52,43 +55,64 @@ class Core:
     ) -> None:
         self.config, self.site = config, Site.of(config)
         self.memory = memory or Memory(first_start_s=now_s, adaptive=AdaptiveState(config.margin.initial))
-        self.sensing = Sensing(self.site, now_s)
+        verdicts = self.memory.verdicts
+        self.sensing = Sensing(self.site, now_s, verdicts.device, verdicts.balance)
+        self.device = self.sensing.device
         self.learning = Learning(self.site, self.memory)
-        self.compliance = Compliance(self.site, self.memory.compliance)
+        self.compliance = Compliance(self.site, self.device, self.memory.compliance, verdicts.alert)
         self.orders = Orders(self.memory, config.control.shadow)
-        self.trading = Trading(self.site, self.memory, self.sensing.derating, prices, bids, quarters)
+        self.trading = Trading(self.site, self.memory, self.device.powers, prices, bids, quarters)
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site)
         self.last_command: Command | None = None
-        self.tick_seconds = 0.0
-        """The time that the last tick covered."""
+        self.tick_seconds = self.unwatched_s = 0.0
+        """The time before the last tick: watched, and not."""
+        self.available = self._availability()
 
     # Each tick
 
-    def observe(self, now_s: float, reading: Reading | None) -> Recalibration | None:
-        """Take this tick's reading, or None if there is none. Returns a recalibration that has just ended."""
-        sent = None if self.config.control.shadow else self.last_command
-        tick = self.sensing.observe(now_s, reading, sent)
-        found, self.tick_seconds = self.learning.observe(tick), tick.seconds
+    def observe(self, now_s: float, reading: Reading | None, *, written: bool = True) -> Recalibration | None:
+        """Take this tick's reading, if there is one. `written` is False if the device did not take the last command.
+
+        Returns a recalibration that has just ended.
+        """
+        sent, in_outage = (
+            None if self.config.control.shadow else self.last_command,
+            self.orders.in_outage(now_s),
+        )
+        tick = self.sensing.observe(now_s, reading, sent, written=written, out=in_outage)
+        found, self.tick_seconds, self.unwatched_s = (
+            self.learning.observe(tick),
+            tick.seconds,
+            tick.unwatched_s,
+        )
+        self.available = self._availability()
         if tick.replan:
             self.planning.request(tick.replan, urgent=True)
-        if tick.limits_changed:
+        if self.trading.bidding.note(tick.snapshot, self.available, in_outage):
             self.planning.overtake("limits")
         if self.orders.awaits_handover:
             self.trading.begin_at(now_s)
         if self.orders.resume_if_due(now_s):
             self.planning.overtake("operator")
-        if self.trading.stand_in(now_s):
-            self.planning.overtake("award")
-        self.trading.bidding.note(tick.snapshot, self.orders.in_outage(now_s))
+        if decided := self.trading.stand_in(now_s):
+            self.take(decided)
         if self.orders.keeps_accounts:
             self._account(tick, reading)
         return found
 
+    def _availability(self, at_s: float | None = None) -> Availability:
+        at_s = self.now_s if at_s is None else at_s
+        return availability_of(
+            self.site, at_s, self.snapshot, self.device, self.learning.estimate, self.memory.outages
+        )
+
     def _account(self, tick: Tick, reading: Reading | None) -> None:
         trading, dispatch, middle_s = self.trading, self.dispatcher.last, self.now_s - tick.seconds / 2
-        out = self.orders.absence(middle_s, trading.ledger) is not None
-        self.compliance.add(tick, self.learning.estimate, trading.ledger.sold_mw(middle_s), dispatch, out=out)
+        absent = self.orders.absence(middle_s, trading.ledger) is not None
+        # An outage that begins now takes nothing from the time before.
+        available = self._availability(middle_s) if self.memory.outages else self.available
+        self.compliance.add(tick, available, trading.ledger.sold_mw(middle_s), dispatch, absent=absent)
         trading.restoration.note(tick.seconds, self.compliance.standings)
         trading.bookkeeper.add(
             tick, reading, trading.prices, self.compliance.standings, dispatch.scheduled_mw
@@ -96,11 +120,12 @@ class Core:
 
     def restore(self) -> list[Bid]:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
-        trading, estimate = self.trading, self.learning.estimate
+        trading, estimate, rule = self.trading, self.learning.estimate, self.learning.policy.rule
         if not ((delivery_s := trading.restoration.delivery_s(self.now_s)) and estimate and self._may_trade):
             return []
-        battery, rule = trading.battery(self.now_s, estimate), self.learning.policy.rule
-        return trading.restoration.order(delivery_s, battery, trading.prices, self.planning.plan, rule)
+        return trading.restoration.order(
+            delivery_s, self.available, estimate, trading.prices, self.planning.plan, rule
+        )
 
     def command(self) -> Command | None:
         """What to send, or None if the device is not ours to command. Shadow mode is the shell's to honour."""
@@ -109,12 +134,19 @@ class Core:
         if estimate := self.learning.estimate:
             traded_mw = self.trading.ledger.energy_mw(now_s)
             wanted_mw = scheduled_mw(self.site, now_s, plan, traded_mw, sold_mw, estimate)
-            if self.trading.restoration.protects(now_s):
-                wanted_mw += self.trading.restoration.protection_mw(self.trading.battery(now_s, estimate))
+            if self.trading.protects(now_s):
+                wanted_mw += self.trading.restoration.protection_mw(self.available, estimate)
             if mode.schedule:
                 wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
+        retry = self.device.powers[Direction.of(wanted_mw)].retries(now_s, wanted_mw)
         command = self.dispatcher.command(
-            mode, self.snapshot, wanted_mw, sold_mw, estimate, past_limits=visitor.past_limits
+            mode,
+            self.snapshot,
+            self.available,
+            wanted_mw,
+            sold_mw,
+            past_limits=visitor.past_limits,
+            retry=retry,
         )
         self.last_command = self.orders.allow(command)
         return self.last_command
@@ -143,8 +175,7 @@ class Core:
             prices=self.trading.prices,
             policy=self.learning.policy,
             last_plan=self.planning.plan,
-            available_mw=bidding.available_mw,
-            outages=bidding.outages,
+            limits=bidding.limits(self.available),
             may_bid=self._may_bid and bool(bidding.due(self.now_s)),
             discharge_left_mwh=None if cycles.budget is None else partial(cycles.left_mwh, self.now_s),
         )
@@ -152,17 +183,18 @@ class Core:
     def adopt(self, problem: Problem, plan: Plan) -> list[Bid]:
         """Start to use a checked plan. Returns its new bids, to be stored and only then published."""
         self.planning.adopt(problem, plan)
-        if self.planning.overtaken or not self._may_bid:
-            return []
-        return self.trading.bidding.bid(self.now_s, problem, plan)
+        return (
+            self.trading.bidding.bid(self.now_s, problem, plan, self.planning.void) if self._may_bid else []
+        )
 
     # From outside
 
     def take(self, changes: Sequence[Change], stored: Iterable[Quarter] = ()) -> None:
         """Act on what `market.review` made of a message from the trader, once it is stored."""
         self.trading.take(changes, stored)
-        if any(change.moves_the_plan(self.now_s) for change in changes):
-            self.planning.overtake("award")
+        self.planning.overtake(
+            "award", [span_s for change in changes for span_s in change.moved_s(self.now_s)]
+        )
 
     def pause(self, paused: bool = True, until_s: float | None = None) -> None:
         self.orders.pause(paused, until_s)
@@ -171,15 +203,21 @@ class Core:
     def declare_outage(self, outage: Outage | None) -> None:
         """Add a span in which the battery is out. None ends them all."""
         self.orders.declare_outage(self.now_s, outage)
+        self.available = self._availability()
         self.planning.overtake("operator")
 
     # What is known
 
     def remember(self) -> Memory:
         """A copy of the state to store."""
-        revenue, done = self.trading.accounts.revenue, self.trading.auctions.done
+        revenue, done, since_s = (
+            self.trading.accounts.revenue,
+            self.trading.auctions.done,
+            self.trading.cycles.since_s,
+        )
+        state = replace(self.memory, revenue=revenue, auctions_done=done, counted_since_s=since_s)
         # For the belief's thousands of numbers, this is ten times as fast as `copy.deepcopy`.
-        memory: Memory = pickle.loads(pickle.dumps(replace(self.memory, revenue=revenue, auctions_done=done)))
+        memory: Memory = pickle.loads(pickle.dumps(state))
         return memory
 
     @property
@@ -207,6 +245,12 @@ class Core:
         """Why reserve that is sold is not ours to hold now."""
         return self.orders.absence(self.now_s, self.trading.ledger)
 
+    def covers(self, product: Product) -> tuple[Cover, Cover] | None:
+        """On the BMS's word and in the worst case. None while the SOC is unknown."""
+        return self.compliance.covers(
+            self.snapshot, self.available, self.sold_mw, product, bool(self.absence)
+        )
+
     @property
     def valid_plan(self) -> Plan | None:
         return self.planning.valid_plan(self.now_s)
@@ -219,14 +263,16 @@ class Core:
     @property
     def troubles(self) -> list[Trouble]:
         """What is owed and cannot be delivered."""
-        return self.trading.troubles(self.now_s, self.learning.estimate)
+        return self.trading.feasibility.troubles(self.available, self.learning.estimate)
 
     @property
     def headroom(self) -> Headroom | None:
         """What is safe to sell. None while the SOC is unknown."""
         if (estimate := self.learning.estimate) is None:
             return None
-        return self.trading.headroom(self.now_s, estimate, self.planning.margin_growth, self.orders.paused)
+        return self.trading.headroom(
+            self.available, estimate, self.planning.margin_growth, self.orders.paused
+        )
 
     @property
     def mode(self) -> modes.Mode:

@@ -4,6 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from controller.availability.availability import Availability
+from controller.availability.direction import DIRECTIONS, Both, Direction, both, within
+from controller.availability.energy import has_soc_limit
+from controller.availability.needs import AFRR_OF, need, window
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.core.modes import Mode
@@ -17,14 +21,11 @@ from drivers.contract import Command
 RETURN_HOURS = 0.25
 """The simple rule brings the SOC back into the FCR window at this pace."""
 
+Sizes = Mapping[Product, float]
+
 
 def scheduled_mw(
-    site: Site,
-    now_s: float,
-    plan: Plan | None,
-    traded_mw: float,
-    sold_mw: Mapping[Product, float],
-    estimate: Estimate,
+    site: Site, now_s: float, plan: Plan | None, traded_mw: float, sold_mw: Sizes, estimate: Estimate
 ) -> float:
     """What was traded, plus any imbalance that the market rules allow us to plan."""
     if not site.config.market.planned_imbalance:
@@ -34,11 +35,9 @@ def scheduled_mw(
         return float(plan.power_mw[step])
     if not sold_mw:
         return traded_mw
-    floor, ceiling = site.window(sold_mw)
-    soc, middle = estimate.soc, (floor + ceiling) / 2
-    lowest, highest = floor + estimate.discharge_margin, ceiling - estimate.charge_margin
-    wanted = _clamp(soc, min(lowest, middle), max(highest, middle))
-    return traded_mw + site.battery.power_for(wanted - soc, RETURN_HOURS)
+    (lowest, highest), middle = window(site, sold_mw, estimate.margins), sum(window(site, sold_mw)) / 2
+    wanted = _clamp(estimate.soc, min(lowest, middle), max(highest, middle))
+    return traded_mw + site.battery.power_for(wanted - estimate.soc, RETURN_HOURS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,116 +45,95 @@ class Dispatch:
     """The parts of a command. A product that is not held has no entry."""
 
     scheduled_mw: float
-    held_mw: Mapping[Product, float]
-    called_mw: Mapping[Product, float]
+    sold_mw: Sizes
+    held_mw: Sizes
+    called_mw: Sizes
     """Positive is discharge. A product whose call is unknown has no entry."""
 
 
-IDLE = Dispatch(0.0, {}, {})
-
-
 class Dispatcher:
-    """Shares out the power that the BMS and the grid allow: first to FCR, then to aFRR, then to the schedule."""
+    """Shares out the power that is available: first to FCR, then to aFRR, then to the schedule."""
 
     def __init__(self, site: Site) -> None:
-        self._site, self._battery, self._control = site, site.battery, site.config.control
-        self._droop, self._device_droop = site.config.market.fcr.droop, self._control.device_droop
+        self._site, self._control, self._droop = site, site.config.control, site.config.market.fcr.droop
         self._ramp_mw = self._control.ramp_per_second * site.battery.power_mw * self._control.tick_seconds
         self.reserve_mode = ReserveMode(site) if self._control.reserve_mode else None
-        self.last = IDLE
-
-    @property
-    def scheduled_mw(self) -> float:
-        return self.last.scheduled_mw
+        self.last = Dispatch(0.0, {}, {}, {})
 
     def command(
         self,
         mode: Mode,
         snapshot: Snapshot,
+        available: Availability,
         wanted_mw: float,
-        sold_mw: Mapping[Product, float],
-        estimate: Estimate | None,
+        sold_mw: Sizes,
         *,
-        past_limits: bool = False,
+        past_limits: bool,
+        retry: bool,
     ) -> Command | None:
-        """`past_limits` is for a recalibration visit that the operator allows past the everyday SOC limits."""
-        charge_mw, discharge_mw = snapshot.limits_mw(self._battery.power_mw)
-        charge_mw, discharge_mw = (
-            min(charge_mw, self._site.import_mw),
-            min(discharge_mw, self._site.export_mw),
-        )
-        held_mw = self._hold(sold_mw, charge_mw, discharge_mw) if mode.reserve else {}
-        fcr_mw, power_mw = held_mw.get(Product.FCR, 0.0), 0.0
+        """`past_limits` lets a visit pass the SOC limits. `retry` asks for more than the device has given."""
+        held_mw = self._hold(sold_mw, available.allowed_mw) if mode.reserve else {}
+        to_limit_mw, power_mw = both(lambda direction: self._to_soc_limit_mw(available, direction)), 0.0
+
+        def free_mw(direction: Direction) -> float:
+            reserved_mw = need(self._site, held_mw, direction).power_mw
+            yields = reserved_mw and not retry
+            most_mw = available.power[direction].amount if yields else available.allowed_mw[direction]
+            return _clamp(most_mw - reserved_mw, 0.0, math.inf if past_limits else to_limit_mw[direction])
+
         if mode.schedule and snapshot.soc is not None:
-            down_mw = fcr_mw + held_mw.get(Product.AFRR_DOWN, 0.0)
-            up_mw = fcr_mw + held_mw.get(Product.AFRR_UP, 0.0)
-            power_mw = _clamp(wanted_mw, self.scheduled_mw - self._ramp_mw, self.scheduled_mw + self._ramp_mw)
-            power_mw = _clamp(power_mw, -max(charge_mw - down_mw, 0), max(discharge_mw - up_mw, 0))
-            power_mw = (power_mw if past_limits else self._within_soc_limits(power_mw, snapshot.soc)) + 0.0
-        if snapshot.soc is not None:
-            self._keep_afrr_within_soc_limits(held_mw, power_mw, snapshot.soc)
-        called_mw = self._calls(snapshot, held_mw, estimate)
-        self.last = Dispatch(power_mw, held_mw, called_mw)
+            last_mw = self.last.scheduled_mw
+            power_mw = within(
+                _clamp(wanted_mw, last_mw - self._ramp_mw, last_mw + self._ramp_mw), both(free_mw)
+            )
+        # A call may last for hours. At a limit it is answered only by holding back a schedule that leads away.
+        for direction, product in zip(DIRECTIONS, AFRR_OF, strict=True):
+            size_mw = min(held_mw.pop(product, 0.0), to_limit_mw[direction] - direction.sign * power_mw)
+            if size_mw > 0:
+                held_mw[product] = size_mw
+        self.last = Dispatch(power_mw, sold_mw, held_mw, self._calls(snapshot, available, held_mw))
         if not mode.writes:
             return None
-        for product, call_mw in called_mw.items():
-            if not (product is Product.FCR and self._device_droop):
-                power_mw += call_mw
-        total_mw = _clamp(power_mw, -charge_mw, discharge_mw) + 0.0
-        return Command(power_mw=total_mw, fcr_mw=fcr_mw, device_droop=self._device_droop)
+        own_droop, fcr_mw = self._control.device_droop, held_mw.get(Product.FCR, 0.0)
+        power_mw += sum(
+            mw for product, mw in self.last.called_mw.items() if not (own_droop and product is Product.FCR)
+        )
+        return Command(power_mw=within(power_mw, available.allowed_mw), fcr_mw=fcr_mw, device_droop=own_droop)
 
-    def _hold(
-        self, sold_mw: Mapping[Product, float], charge_mw: float, discharge_mw: float
-    ) -> dict[Product, float]:
+    def _hold(self, sold_mw: Sizes, allowed_mw: Both[float]) -> dict[Product, float]:
         # With one direction derated, FCR stays up for the other, and an alarm says that it is short.
-        fcr_mw = min(sold_mw.get(Product.FCR, 0.0), max(charge_mw, discharge_mw))
-        if self._device_droop:
+        fcr_mw = min(sold_mw.get(Product.FCR, 0.0), max(allowed_mw))
+        if self._control.device_droop:
             # The device keeps its droop within its own limits, but it knows nothing of the grid's.
-            fcr_mw = min(fcr_mw, self._site.import_mw, self._site.export_mw)
-        held_mw = {Product.FCR: fcr_mw} if fcr_mw else {}
-        for product, free_mw in ((Product.AFRR_UP, discharge_mw), (Product.AFRR_DOWN, charge_mw)):
-            if sold_mw.get(product) and free_mw > fcr_mw:
-                held_mw[product] = min(sold_mw[product], free_mw - fcr_mw)
-        return held_mw
+            fcr_mw = min(fcr_mw, *self._site.grid_mw)
+        sizes_mw = {
+            product: min(sold_mw.get(product, 0.0), most_mw - fcr_mw)
+            for product, most_mw in zip(AFRR_OF, allowed_mw, strict=True)
+        }
+        return {product: mw for product, mw in ({Product.FCR: fcr_mw} | sizes_mw).items() if mw > 0}
 
-    def _keep_afrr_within_soc_limits(
-        self, held_mw: dict[Product, float], scheduled_mw: float, soc: float
-    ) -> None:
-        """A call may last for hours. At a limit it is answered only by holding back a schedule that leads away."""
-        for product, sign in ((Product.AFRR_UP, 1), (Product.AFRR_DOWN, -1)):
-            if product in held_mw:
-                free_mw = sign * (self._within_soc_limits(sign * math.inf, soc) - scheduled_mw)
-                if free_mw > 0:
-                    held_mw[product] = min(held_mw[product], free_mw)
-                else:
-                    del held_mw[product]
-
-    def _calls(
-        self, snapshot: Snapshot, held_mw: Mapping[Product, float], estimate: Estimate | None
-    ) -> dict[Product, float]:
+    def _calls(self, snapshot: Snapshot, available: Availability, held_mw: Sizes) -> dict[Product, float]:
         called_mw, fcr_mw = {}, held_mw.get(Product.FCR, 0.0)
         if (frequency_hz := snapshot.frequency_hz) is not None:
             if self.reserve_mode:
-                share = self.reserve_mode.share(snapshot.now_s, frequency_hz, fcr_mw, estimate)
+                share = self.reserve_mode.share(frequency_hz, fcr_mw, available)
             else:
                 share = self._droop.share(frequency_hz)
             if fcr_mw:
                 called_mw[Product.FCR] = fcr_mw * share
         if (setpoint_mw := snapshot.afrr_setpoint_mw) is not None:
-            if Product.AFRR_UP in held_mw:
-                called_mw[Product.AFRR_UP] = _clamp(setpoint_mw, 0.0, held_mw[Product.AFRR_UP])
-            if Product.AFRR_DOWN in held_mw:
-                called_mw[Product.AFRR_DOWN] = _clamp(setpoint_mw, -held_mw[Product.AFRR_DOWN], 0.0)
+            for direction, product in zip(DIRECTIONS, AFRR_OF, strict=True):
+                if product in held_mw:
+                    called_mw[product] = (
+                        direction.sign * _clamp(direction.sign * setpoint_mw, 0, held_mw[product]) + 0.0
+                    )
         return called_mw
 
-    def _within_soc_limits(self, power_mw: float, soc: float) -> float:
+    def _to_soc_limit_mw(self, available: Availability, direction: Direction) -> float:
         """The operator's limits hold on the reported SOC. The physical ends are the BMS's to guard."""
-        battery, hours = self._battery, self._control.tick_seconds / HOUR_S
-        if battery.soc_max < 1:
-            power_mw = max(power_mw, battery.power_for(max(battery.soc_max - soc, 0), hours))
-        if battery.soc_min > 0:
-            power_mw = min(power_mw, battery.power_for(min(battery.soc_min - soc, 0), hours))
-        return power_mw
+        if available.reported is None or not has_soc_limit(self._site.battery, direction):
+            return math.inf
+        return max(available.reported[direction].amount, 0.0) * HOUR_S / self._control.tick_seconds
 
 
 def _clamp(value: float, lowest: float, highest: float) -> float:

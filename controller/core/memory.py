@@ -5,7 +5,10 @@ This is a stored format. A field may be added with a default; any other change n
 
 from dataclasses import dataclass, field
 
+from controller.core.device.device import DeviceState
+from controller.core.reserve.alert import AlertState
 from controller.core.reserve.standing import ComplianceTotals
+from controller.core.sensing.balance import BalanceState
 from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimation.estimator import EstimatorState
 from controller.market.settlement import Revenue
@@ -31,7 +34,6 @@ class LastSeen:
     """The battery as it last was outside a declared outage."""
 
     soc: float
-    available_mw: float
     full_power_s: float
     """When it last had its full power."""
 
@@ -45,6 +47,27 @@ class Cut:
     delivery_s: int
 
 
+@dataclass
+class Verdicts:
+    """What was found about the device and the grid."""
+
+    device: DeviceState = field(default_factory=DeviceState)
+    balance: BalanceState = field(default_factory=BalanceState)
+    alert: AlertState = field(default_factory=AlertState)
+
+    @property
+    def gist(self) -> object:
+        """Changes when a verdict does, which is then stored at once."""
+        device, caps = self.device, [power.cap is None for power in self.device.powers]
+        return (
+            list(device.misses.failing),
+            device.distrust.why,
+            caps,
+            self.balance.doubted_s > 0,
+            self.alert.active,
+        )
+
+
 @dataclass(kw_only=True)
 class Memory:
     first_start_s: float
@@ -56,9 +79,14 @@ class Memory:
     revenue: Revenue = field(default_factory=Revenue)
     booked_s: float | None = None
     """The accounts run up to here. None before their first tick."""
+    jump_s: tuple[float, float] | None = None
+    """A span that the clock has jumped over, and that is not booked yet."""
     meter: Meter | None = None
+    verdicts: Verdicts = field(default_factory=Verdicts)
     discharged_mwh: dict[int, float] = field(default_factory=dict)
     """For the cycle budget."""
+    counted_since_s: float | None = None
+    """When that count began."""
     compliance: ComplianceTotals = field(default_factory=ComplianceTotals)
     took_control: bool = False
     """Whether truesoc has commanded the device since the first start, or since it was last in shadow mode."""

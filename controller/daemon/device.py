@@ -44,7 +44,7 @@ class Health:
 
 
 def open_device(config: Config) -> tuple[ProfileDriver, Config]:
-    """The driver, and the config with `control.fcr` settled. Touches no socket. Raises InputError."""
+    """The driver, and the config with `control.fcr` and the deadline settled. Touches no socket. Raises InputError."""
     try:
         driver = open_driver(config.device, rated_mw=config.battery.power_mw, droop=config.market.fcr.droop)
     except SetupError as error:
@@ -52,7 +52,9 @@ def open_device(config: Config) -> tuple[ProfileDriver, Config]:
     if config.control.fcr is None:
         control = config.control.model_copy(update={"fcr": driver.capabilities.fcr_mode})
         config = config.model_copy(update={"control": control})
-    return driver, config
+    # A profile may bring a longer deadline.
+    device = config.device.model_copy(update={"timeout_seconds": driver.timeout_seconds})
+    return driver, config.model_copy(update={"device": device})
 
 
 def misfits(config: Config, can: Capabilities) -> Iterator[tuple[str, str]]:

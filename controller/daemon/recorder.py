@@ -84,14 +84,10 @@ class Recorder:
 
 
 def row_of(core: Core, in_force: Command | None) -> Row:
-    snapshot, battery, estimate = core.snapshot, core.config.battery, core.learning.estimate
-    dispatch = core.dispatcher.last
+    snapshot, dispatch, sure = core.snapshot, core.dispatcher.last, core.available.worst
     # In shadow mode the device takes no command, whatever the core has decided.
     command = None if core.config.control.shadow else in_force
-    discharge_mwh = charge_mwh = None
-    if estimate:
-        discharge_mwh = max(battery.power_for(battery.soc_min - estimate.lowest, 1), 0.0)
-        charge_mwh = max(-battery.power_for(battery.soc_max - estimate.highest, 1), 0.0)
+    charge_mwh, discharge_mwh = (max(energy.amount, 0.0) for energy in sure) if sure else (None, None)
     row: list[float | None] = [
         snapshot.now_s,
         snapshot.frequency_hz,

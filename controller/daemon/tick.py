@@ -83,7 +83,9 @@ class Daemon:
 
     async def observe(self) -> None:
         reading = await self.device.read()
-        found = self.core.observe(self.clock(), reading)
+        found = self.core.observe(self.clock(), reading, written=self.device.writes.error is None)
+        if (gap_s := self.core.unwatched_s) > 0:
+            log.warning("no tick has run for %.0f s, so that time is unknown and earns no pay", gap_s)
         if reading:
             self.read_s = self.core.now_s
         if found:

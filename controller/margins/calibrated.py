@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.direction import CHARGE, DISCHARGE, Both
 from controller.config.site import Site
 from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator
@@ -60,13 +61,15 @@ class Calibrated:
         """The core feeds the estimator, under every policy."""
 
     def estimate(self, soc: float) -> Estimate:
-        estimator, scale = self._estimator, self._scale
-        empty_soc, below, above = self._ends(scale)
+        estimator, scale, battery, margins = self._estimator, self._scale, self._site.battery, self._margins
+        usable = scale * (1 - estimator.belief.floor)
+        unusable, extra = self._unusable(0.0, 0.0), self._unusable(*margins)
         return Estimate(
             soc=min(1.0, max(0.0, 1 - scale * estimator.distance(HIGH, soc))),
-            discharge_margin=below + min(scale * estimator.margin(LOW), WIDEST),
-            charge_margin=above + min(scale * estimator.margin(HIGH), WIDEST),
-            empty_soc=empty_soc,
+            discharge_margin=extra[DISCHARGE] + margins[DISCHARGE],
+            charge_margin=extra[CHARGE] + margins[CHARGE],
+            unusable=unusable,
+            empty_soc=1 - usable + (0.0 if battery.may_reach_empty else battery.soc_min * usable),
             drift_per_hour=scale * (estimator.baseline.predict(0, 0, 1) + estimator.belief.drift(0, 1)),
         )
 
@@ -75,16 +78,23 @@ class Calibrated:
         """A battery that holds more than its nameplate is taken to hold just that."""
         return min(self._estimator.capacity.scale, 1 / (1 - self._estimator.belief.floor))
 
-    def _ends(self, scale: float) -> tuple[float, float, float]:
-        """How low it may go; and the SOC inside the operator's limits, below and above, that carries no reserve."""
-        battery, capacity = self._site.battery, self._estimator.capacity
-        usable = scale * (1 - self._estimator.belief.floor)
-        lowest = 1 - usable + max(scale * capacity.taper(LOW), battery.soc_min * usable)
-        return (
-            1 - usable + (0.0 if battery.may_reach_empty else battery.soc_min * usable),
-            lowest - battery.soc_min,
-            max(scale * capacity.taper(HIGH) - (1 - battery.soc_max), 0.0),
-        )
+    @property
+    def _margins(self) -> Both[float]:
+        charge, discharge = (min(self._scale * self._estimator.margin(side), WIDEST) for side in (HIGH, LOW))
+        return charge, discharge
+
+    def _unusable(self, charge_margin: float, discharge_margin: float) -> Both[float]:
+        """The SOC inside the operator's limits that carries no reserve, on top of these margins."""
+        battery, estimator, scale = self._site.battery, self._estimator, self._scale
+        usable = scale * (1 - estimator.belief.floor)
+        lowest = 1 - usable + max(scale * estimator.capacity.taper(LOW), battery.soc_min * usable)
+        highest = min(1 - scale * estimator.capacity.taper(HIGH), battery.soc_max)
+        # Power stops where the BMS shows a limit. That is certain, so it needs no margin.
+        if battery.soc_min > 0:
+            lowest = max(lowest, 1 - scale * estimator.distance(HIGH, battery.soc_min) - discharge_margin)
+        if battery.soc_max < 1:
+            highest = min(highest, 1 - scale * estimator.distance(HIGH, battery.soc_max) + charge_margin)
+        return battery.soc_max - highest, lowest - battery.soc_min
 
     def prospect(self, outlook: Outlook) -> Prospect:
         site, choice = self._site, self._strategy.choose()
@@ -94,7 +104,7 @@ class Calibrated:
         residual = min(float(np.interp(24, age_h, fresh)) + self._stray, float(own[-1]))
         # The share of the margin that each step keeps, whatever visit comes before it.
         kept: Floats = np.where(outlook.binding, choice.hedge, 0.0) if choice.clears else np.ones(site.steps)
-        _, below, above = self._ends(self._scale)
+        above, below = self._unusable(*self._margins)
         extra: dict[int, Floats] = {LOW: np.full(site.steps, below), HIGH: np.full(site.steps, above)}
         extra[-choice.anchor] += self._wider_by(choice.anchor, outlook, own[1:], kept, residual)
 

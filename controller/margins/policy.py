@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.direction import Both
 from controller.planning.problem import HIGH, LOW, MarginPath, Mask, VisitRule
 
 
@@ -48,6 +49,12 @@ class Estimate:
     """The best guess at where it is empty, or at the operator's limit if no visit may pass that. Full is 1."""
     drift_per_hour: float = 0.0
     """What time alone does to the SOC, mostly through the converter's idle loss."""
+    unusable: Both[float] = 0.0, 0.0
+    """What likely carries no reserve, inside the operator's limit at each end. The margins are never less."""
+
+    @property
+    def margins(self) -> Both[float]:
+        return self.charge_margin, self.discharge_margin
 
     @property
     def lowest(self) -> float:

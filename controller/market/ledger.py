@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.arrays import Floats
 from controller.config.reserves import RESERVES, Product
@@ -116,6 +117,14 @@ class Ledger:
         rows = np.array([sums.get(quarter_s, _NOTHING).row for quarter_s in quarters_s])
         rows = rows.reshape(steps, step_s // QUARTER_S, -1)
         return rows[:, :, 0].mean(axis=1), dict(zip(RESERVES, rows[:, :, 1:].max(axis=1).T, strict=True))
+
+    def owed_between(
+        self, from_s: float, until_s: float
+    ) -> tuple[NDArray[np.int64], Floats, dict[Product, Floats]]:
+        """The same for each quarter hour of this span that has a deal, after its start."""
+        starts_s = sorted(start_s for start_s in self._sums if from_s - QUARTER_S < start_s < until_s)
+        columns = np.array([self._sums[start_s].row for start_s in starts_s]).reshape(-1, 1 + len(RESERVES)).T
+        return np.array(starts_s, np.int64), columns[0], dict(zip(RESERVES, columns[1:], strict=True))
 
     def _at(self, instant_s: float) -> _Sums:
         return self._sums.get(int(instant_s) // QUARTER_S * QUARTER_S, _NOTHING)

@@ -42,13 +42,15 @@ class Change:
     before: Deal | None
     after: Deal
 
-    def moves_the_plan(self, now_s: float) -> bool:
-        """A full award, a price or a delivery that is over changes nothing that a plan was made on."""
+    def moved_s(self, now_s: float) -> list[tuple[int, int]]:
+        """The spans in which it changes what a plan was made on. A full award, a price or a past delivery has none."""
         before, after = (
-            deal and deal.end_s > now_s and (deal.product, deal.start_s, deal.end_s, deal.position_mw)
+            (deal.start_s, deal.end_s, deal.product, deal.position_mw)
+            if deal and deal.end_s > now_s
+            else None
             for deal in (self.before, self.after)
         )
-        return (before or None) != (after or None)
+        return [terms[:2] for terms in (before, after) if terms and before != after]
 
 
 def review(

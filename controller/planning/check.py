@@ -84,7 +84,7 @@ def _bids(name: str, market: Market, added_mw: Floats, lot_mw: float) -> Faults:
 def _energy_bids(site: Site, problem: Problem, plan: Plan) -> Faults:
     added_mw = plan.energy_mw - problem.energy.committed_mw
     yield from _bids("energy", problem.energy, added_mw, site.config.market.day_ahead.step_mw)
-    import_mw, export_mw = problem.power_limits_mw(site)
+    import_mw, export_mw = problem.available_mw
     bids = np.abs(added_mw) > TOLERANCE
     yield "the energy bid is out of range", bids & _outside(plan.energy_mw, -import_mw, export_mw)
     yield "it undoes a trade that is made", bids & (added_mw * problem.energy.committed_mw < 0)
@@ -120,14 +120,11 @@ def _reserve_held(site: Site, problem: Problem, plan: Plan, held_mw: dict[Produc
         down_mw += reserve.down * size_mw
         supply_mwh += reserve.up * size_mw * reserve.sustain_h / battery.discharge_efficiency
         absorb_mwh += reserve.down * size_mw * reserve.sustain_h * battery.charge_efficiency
-    for name, flow_mw, grid_mw in (
-        ("discharge", plan.power_mw.clip(0) + up_mw, site.export_mw),
-        ("charge", (-plan.power_mw).clip(0) + down_mw, site.import_mw),
+    flows_mw = (-plan.power_mw).clip(0) + down_mw, plan.power_mw.clip(0) + up_mw
+    for name, flow_mw, there_mw, grid_mw in zip(
+        ("charge", "discharge"), flows_mw, problem.available_mw, site.grid_mw, strict=True
     ):
-        yield (
-            f"{name} and reserve exceed the limit of the battery",
-            flow_mw > problem.available_mw + TOLERANCE,
-        )
+        yield f"{name} and reserve exceed the power that is available", flow_mw > there_mw + TOLERANCE
         yield f"{name} and reserve exceed the limit of the grid", flow_mw > grid_mw + TOLERANCE
 
     visited = np.cumsum(plan.visits != 0) - (plan.visits != 0) > 0
@@ -140,7 +137,7 @@ def _reserve_held(site: Site, problem: Problem, plan: Plan, held_mw: dict[Produc
     yield "the SOC is too low for the reserve", (up_mw > TOLERANCE) & (lowest < floor - TOLERANCE)
     yield "the SOC is too high for the reserve", (down_mw > TOLERANCE) & (highest > ceiling + TOLERANCE)
     if Product.AFRR_UP in held_mw and site.restores:
-        market, (import_mw, export_mw) = site.config.market, problem.power_limits_mw(site)
+        market, (import_mw, export_mw) = site.config.market, problem.available_mw
         call_h = market.afrr.call_hours
         restoring_h = max(call_h - market.intraday.lead_minutes / 60 - site.step_h, 0)
         further_h = max(call_h - market.afrr.sustain_minutes / 60, 0)

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.direction import DISCHARGE
+from controller.availability.needs import room_soc, window
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.planning.problem import Problem
@@ -32,12 +34,12 @@ def allowance_mwh(site: Site, problem: Problem) -> Floats:
 
 def _overflow_mwh(site: Site, problem: Problem) -> float:
     """What has to be discharged beyond the trades that are made, to leave room for the margin and the reserves."""
-    battery, stack = site.battery, site.stack(problem.sold_mw)
-    above, below = (problem.margin.widest + problem.extra(site)) * ~problem.settled(site)
-    swing_below, swing_above = site.swings(problem.sold_mw)
-    ceiling = np.maximum(battery.soc_max - stack.absorb_soc - swing_above - above, battery.soc_min)
-    floor = np.maximum(battery.soc_min + stack.supply_soc + swing_below + below, problem.lowest_soc(site))
-    flowing_mw = np.minimum(problem.energy.committed_mw, problem.power_limits_mw(site)[1])
+    battery, margins = site.battery, (problem.margin.widest + problem.extra(site)) * ~problem.settled(site)
+    floor, ceiling = window(
+        site, problem.sold_mw, margins + room_soc(site, problem.sold_mw, problem.available_mw)
+    )
+    floor, ceiling = np.maximum(floor, problem.lowest_soc(site)), np.maximum(ceiling, battery.soc_min)
+    flowing_mw = np.minimum(problem.energy.committed_mw, problem.available_mw[DISCHARGE])
     after = problem.soc + np.cumsum(site.soc_changes(flowing_mw) + problem.soc_drift.clip(0))
     ends = np.array([np.append(problem.soc, after[:-1]), after])
     # Where the SOC would fall too low it is bought back, and stays that much higher from then on.

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.needs import free_mw, reserved_mw, restoring_mw
 from controller.config.reserves import Product, Reserve
 from controller.config.site import Site
 from controller.planning.cycles import allowance_mwh
@@ -22,7 +23,6 @@ from controller.planning.problem import (
     Problem,
     VisitRule,
     Visits,
-    leans_on,
 )
 
 TOWARD = np.array([[HIGH], [LOW]])
@@ -92,10 +92,11 @@ class Inputs:
         battery, energy, path = site.battery, problem.energy, problem.margin
         reserves = tuple(site.reserves[product] for product in problem.reserves)
         markets = problem.reserves.values()
-        stack, extra = site.stack(problem.sold_mw), problem.extra(site)
-        stack_mw = np.array([stack.down_mw, stack.up_mw])
-        limits_mw = problem.power_limits_mw(site)
-        power_limit = limits_mw - _kept_for_restoration_mw(site, problem, limits_mw - stack_mw)
+        extra, limits_mw = problem.extra(site), problem.available_mw
+        unsold = reserved_mw(site, problem.sold_mw) == 0
+        # Day-ahead bids leave restoration its power, as far as any is free.
+        spare_mw = (free_mw(site, problem.sold_mw, limits_mw) - np.abs(energy.committed_mw)).clip(0)
+        power_limit = limits_mw - np.minimum(restoring_mw(site, problem.sold_mw), spare_mw) * energy.open
 
         speed = site.soc_changes(-power_limit.min(axis=0))
         drift = np.clip(problem.soc_drift, -speed / 2, speed / 2)
@@ -120,13 +121,13 @@ class Inputs:
         energy_max = np.where(energy.committed_mw < 0, energy.committed_mw, energy_max)
         energy_min = np.where(energy.committed_mw > 0, energy.committed_mw, energy_min)
         is_open, sold_mw = np.array([m.open for m in markets]), np.array([m.committed_mw for m in markets])
-        most_mw = np.array([site.most_mw(reserve, problem.available_mw) for reserve in reserves])
+        most_mw = np.array([site.most_mw(reserve, problem.battery_mw) for reserve in reserves])
         reserve_price = np.array([market.price for market in markets])
         # A pay-as-bid product cannot be offered while nothing is known of its prices.
         priced = (reserve_price > 0) | np.array([[not reserve.pay_as_bid] for reserve in reserves])
         new_block = np.array([market.new_block for market in markets])
         may_change = new_block | ~is_open | ~np.roll(is_open, 1, axis=1)
-        kept, allowed, slack = _visit_limits(site, rule, problem, stack_mw == 0)
+        kept, allowed, slack = _visit_limits(site, rule, problem, unsold)
         return cls(
             # Restoration only moves what has to be moved. At this price neither a purchase nor a sale pays.
             price=energy.price if site.trades else np.full(problem.steps, battery.wear_eur_mwh / 2),
@@ -163,7 +164,7 @@ class Inputs:
             path=path,
             block_edges=np.flatnonzero((may_change if is_open.any() else new_block).all(axis=0)),
             energy_closed=~energy.open,
-            unsold=stack_mw == 0,
+            unsold=unsold,
             hold_steps=rule.hold_steps if rule else 0,
             approach_steps=int(np.clip(np.ceil(depth / max(speed.max(), 1e-9)), 1, site.travel_steps)),
         )
@@ -215,19 +216,6 @@ def _targets(rule: VisitRule | None, problem: Problem) -> Floats:
     """A row for each side, with NaN where it has no target."""
     high_soc, low_soc = (rule.high_soc, rule.low_soc) if rule else (None, None)
     return np.array([[high_soc], [None if low_soc is None else max(low_soc, problem.empty_soc)]], float)
-
-
-def _kept_for_restoration_mw(site: Site, problem: Problem, free_mw: Floats) -> Floats:
-    """The power that day-ahead bids leave toward each side for the sold reserves, as far as any is free."""
-    wanted_mw = [
-        sum(
-            site.reserves[product].restoration_share * leans_on(site.reserves[product], -side) * sold_mw
-            for product, sold_mw in problem.sold_mw.items()
-        )
-        for side in SIDES
-    ]
-    spare_mw = (free_mw - np.abs(problem.energy.committed_mw)).clip(0)
-    return np.asarray(np.minimum(np.array(wanted_mw), spare_mw) * problem.energy.open)
 
 
 def _visit_limits(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.availability.needs import window
 from controller.config.site import Site
 from controller.planning.problem import SIDES, Plan
 from controller.times import iso
@@ -13,14 +14,14 @@ DIGITS = 6
 
 def plan_as_json(site: Site, plan: Plan) -> dict[str, Any]:
     times = [iso(start_s) for start_s in range(plan.start_s, plan.end_s, plan.step_s)]
-    stack = site.stack(plan.reserves_mw)
+    window_low, window_high = window(site, plan.reserves_mw)
     columns = {
         "soc": plan.soc[:-1],
         "margin": np.maximum(plan.discharge_margin, plan.charge_margin),
         "discharge_margin": plan.discharge_margin,
         "charge_margin": plan.charge_margin,
-        "window_low": site.battery.soc_min + stack.supply_soc,
-        "window_high": site.battery.soc_max - stack.absorb_soc,
+        "window_low": window_low,
+        "window_high": window_high,
         "power_mw": plan.power_mw,
         "energy_mw": plan.energy_mw,
         "price_eur_mwh": plan.price_eur_mwh,

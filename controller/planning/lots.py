@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Floats
-from controller.config.site import Site, at_points
+from controller.availability.needs import at_points, free_mw, restoring_mw, room_soc, window
+from controller.config.site import Site
 from controller.planning.inputs import Inputs, near
 from controller.planning.linear import Linear, Solution
 from controller.planning.packing import NUDGE
-from controller.planning.problem import SIDES, Problem, leans_on
+from controller.planning.problem import Problem
 
 
 def round_energy(site: Site, linear: Linear, problem: Problem, solution: Solution) -> Solution | None:
@@ -24,7 +25,8 @@ def round_energy(site: Site, linear: Linear, problem: Problem, solution: Solutio
     if not (lot_mw and due.any()):
         return solution
     soc, planned_mw = solution.values["soc"], solution.values["energy_bid_mw"]
-    charge_mw, discharge_mw = _free_mw(inputs, solution)
+    held_mw, bid_mw = (inputs.by_product(solution.values[name]) for name in ("reserve_mw", "reserve_bid_mw"))
+    charge_mw, discharge_mw = free_mw(site, held_mw, inputs.power_limit - restoring_mw(site, bid_mw))
     # Our bid comes on top of what the trader has traded, and it is ours that has to be whole.
     fewest = np.ceil((np.maximum(-charge_mw, inputs.energy_min) - traded_mw) / lot_mw - NUDGE).clip(max=0)
     most = np.floor((np.minimum(discharge_mw, inputs.energy_max) - traded_mw) / lot_mw + NUDGE).clip(min=0)
@@ -68,23 +70,13 @@ def _rounding_slack(site: Site) -> float:
     return -2 * site.battery.soc_change_at(site.config.market.day_ahead.step_mw, site.step_h)
 
 
-def _free_mw(inputs: Inputs, solution: Solution) -> Floats:
-    """The power that the solution's reserves leave toward each side."""
-    held = [[leans_on(reserve, side) for reserve in inputs.reserves] for side in SIDES]
-    restoring = np.array(held[::-1]) * [reserve.restoration_share for reserve in inputs.reserves]
-    taken_mw = np.dot(held, solution.values["reserve_mw"]) + restoring @ solution.values["reserve_bid_mw"]
-    return np.asarray((inputs.power_limit - taken_mw).clip(0))
-
-
 def _soc_limits(site: Site, inputs: Inputs, solution: Solution) -> tuple[Floats, Floats]:
     """The range that each point must stay in, for the solution's visits and the reserves that are fixed."""
     # Bids that are still to be made will adapt to the SOC.
     held_mw = inputs.by_product(np.minimum(solution.values["reserve_mw"], inputs.sold + inputs.bid_min))
-    stack, (swing_below, swing_above) = site.stack(held_mw), site.swings(held_mw)
-    above, below = np.where(solution.unguarded, -np.inf, solution.margin + inputs.extra)
+    margins = np.where(solution.unguarded, -np.inf, solution.margin + inputs.extra)
     lowest, highest = at_points(
-        site.battery.soc_min + stack.supply_soc + below + swing_below,
-        site.battery.soc_max - stack.absorb_soc - above - swing_above,
+        *window(site, held_mw, margins + room_soc(site, held_mw, inputs.connection_limit))
     )
     reach = site.travel_steps - 1
     visiting = near(np.append(solution.visits, 0), before=inputs.hold_steps + reach, after=reach)

@@ -8,6 +8,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from controller.availability.direction import Direction
+from controller.availability.needs import long_call_soc
 from controller.config.reserves import Reserve
 from controller.config.site import Site
 from controller.planning.inputs import one_way
@@ -205,7 +207,7 @@ def _add_visits(model: Model, site: Site, rule: VisitRule) -> None:
 def _add_reserve(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> None:
     battery, rated_mw = site.battery, site.battery.power_mw
     leaning = {side: [r for r, reserve in enumerate(reserves) if leans_on(reserve, side)] for side in SIDES}
-    alike = not one_way(reserves) and min(rated_mw, site.import_mw) == min(rated_mw, site.export_mw)
+    alike = not one_way(reserves) and len({min(rated_mw, grid_mw) for grid_mw in site.grid_mw}) == 1
     big_m = 2 + sum(reserve.swing_per_mw for reserve in reserves) * rated_mw
     outlasts = site.outlasts_calls and one_way(reserves)
 
@@ -257,7 +259,7 @@ def _add_long_calls(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> 
     @model.Constraint(model.sides, model.steps)
     def outlasts_a_long_call(m: Model, side: int, t: int) -> Any:
         held_mw = {reserve.product: m.reserve_mw[r, t] for r, reserve in enumerate(reserves)}
-        needed = site.long_call_soc(held_mw, m.connection_limit[-side, t], up=side == LOW)
+        needed = long_call_soc(site, held_mw, Direction.of(-side), m.connection_limit[-side, t])
         return m.swing[side, t] + m.long_call_room[side, t] >= needed
 
 

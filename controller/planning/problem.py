@@ -1,8 +1,8 @@
 """What the planner is asked, and what it answers.
 
 A horizon has N steps and N + 1 points. Step t runs from point t to point t + 1. An array that tells the two
-ends of the SOC range apart has a row for each, in the order of SIDES. Charging and downward reserve lean on the
-high side; discharging and upward reserve lean on the low side.
+ends of the SOC range apart has a row for each, in the order of SIDES, which is that of the directions. Charging and
+downward reserve lean on the high side; discharging and upward reserve lean on the low side.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Floats
+from controller.availability.needs import reserved_mw
 from controller.config.reserves import AFRR, Product, Reserve
 from controller.config.site import Site
 
@@ -134,6 +135,9 @@ class Problem:
     reserves: dict[Product, Market]
     """FCR, and after it both directions of aFRR if the site offers or owes any."""
     available_mw: Floats
+    """A row for each side: what is there for schedule and reserves together."""
+    battery_mw: Floats
+    """The battery's own power in its weaker direction, against which a reserve's power ratio is measured."""
     soc_drift: Floats
     """SOC change per step that power does not explain, such as an auxiliary load."""
     margin: MarginPath
@@ -150,7 +154,7 @@ class Problem:
 
     @property
     def steps(self) -> int:
-        return len(self.available_mw)
+        return len(self.battery_mw)
 
     @property
     def fcr(self) -> Market:
@@ -169,10 +173,6 @@ class Problem:
     def at_a_gate(self) -> bool:
         return any(market.due.any() for market in self.markets.values())
 
-    def power_limits_mw(self, site: Site) -> Floats:
-        """What the battery and the grid connection allow toward each side, for schedule and reserve together."""
-        return np.minimum(self.available_mw, [[site.import_mw], [site.export_mw]])
-
     def lowest_soc(self, site: Site) -> float:
         """The everyday limit, or empty if that comes first."""
         return min(max(site.battery.soc_min, self.empty_soc), site.battery.soc_max)
@@ -187,8 +187,7 @@ class Problem:
     def settled(self, site: Site) -> Mask:
         """For each side, the steps in which there is nothing left to decide and no reserve to protect."""
         closed = ~np.any([market.open for market in self.markets.values()], axis=0)
-        stack = site.stack(self.sold_mw)
-        return np.asarray(closed & (np.array([stack.down_mw, stack.up_mw]) == 0))
+        return np.asarray(closed & (reserved_mw(site, self.sold_mw) == 0))
 
 
 @dataclass(frozen=True, kw_only=True)

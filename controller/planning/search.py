@@ -10,11 +10,13 @@ from itertools import compress, pairwise, product
 
 import numpy as np
 
+from controller.availability.direction import Direction
+from controller.availability.needs import reserved_mw
 from controller.config.site import Site
 from controller.planning.detours import Detours, margin_gain_eur
 from controller.planning.inputs import near, one_way
 from controller.planning.linear import Linear, Solution
-from controller.planning.problem import HIGH, SIDES, Mask, Problem, VisitRule, Visits
+from controller.planning.problem import SIDES, Mask, Problem, VisitRule, Visits
 
 GATE_BUDGET = 80
 """LPs for a plan that becomes bids."""
@@ -179,8 +181,8 @@ class Search:
 
     def _quiet(self, solution: Solution, side: int, share: float) -> Mask:
         """The points free for a visit, beside which at most this share of a full reserve leans on its side."""
-        stack = self._site.stack(self._inputs.by_product(solution.values["reserve_mw"]))
-        busy = (stack.down_mw if side == HIGH else stack.up_mw) > share * self._most_mw
+        held_mw = reserved_mw(self._site, self._inputs.by_product(solution.values["reserve_mw"]))
+        busy = held_mw[Direction.of(-side)] > share * self._most_mw
         return np.asarray(self._free_at[side] & ~busy & ~np.roll(busy, 1))
 
     def _trim(self, best: Solution) -> Solution:
@@ -223,9 +225,9 @@ class Search:
     def _widen(self, best: Solution) -> Solution:
         """Waive the margin on the whole way to each visit and back, where the plan holds no reserve toward it."""
         inputs, travel = self._inputs, self._site.travel_steps
-        stack = self._site.stack(inputs.by_product(best.values["reserve_mw"]))
+        held_mw = reserved_mw(self._site, inputs.by_product(best.values["reserve_mw"]))
         way = near(best.visits, before=inputs.hold_steps + travel, after=travel - 1)
-        unguarded = best.unguarded | (way & inputs.unsold & (np.array([stack.down_mw, stack.up_mw]) < 1e-6))
+        unguarded = best.unguarded | (way & inputs.unsold & (held_mw < 1e-6))
         if (unguarded == best.unguarded).all():
             return best
         return self._linear.solve(best.visits, best.objective_eur + 1e-4, unguarded=unguarded) or best

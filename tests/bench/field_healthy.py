@@ -189,7 +189,7 @@ def cells(tick_s="5", *kinds):
             field.tick()
             for name in field.alarms:
                 troubles.setdefault(name, f"at {field.t / HOUR_S:.2f} h: {field.alarms[name]}")
-            if field.core.sensing.derating.available_mw < 9.5:
+            if field.core.trading.bidding.battery_mw < 9.5:
                 troubles.setdefault("derating", f"at {field.t / HOUR_S:.2f} h and {field.core.snapshot.soc}")
         print(
             f"{kind} (seed {seed}): stopped for {field.stopped_s:g} s; {troubles or 'no alarm'}", flush=True

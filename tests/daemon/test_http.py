@@ -91,11 +91,11 @@ def names_in(tree):
 async def test_a_recalibration_is_audited_and_every_metric_and_field_is_in_order(tmp_path):
     terms = {"limit_price": 0, "gate_s": 0, "results_s": 0, "power_mw": -6, "awarded_mw": -6}
     charge = Bid(product=Product.DAY_AHEAD, start_s=START_S, end_s=START_S + 3600, **terms)
-    keys = {"market__intraday__enabled": False, "control__tick_seconds": 10}
+    keys = {"market__intraday__enabled": False, "control__tick_seconds": 75, "device__revert_seconds": 300}
     async with open_site(tmp_path, bids=[charge], device=LONG_TICKS, **keys) as site:
         site.plant.error = 0.08
         await site.until(lambda: site.core.learning.estimator.state.last_recalibration, 75)
-        await site.start(**keys)
+        await site.start(device=LONG_TICKS, **keys)
         await site.tick()
         text = await site.get("metrics")
         answers = [
@@ -130,7 +130,8 @@ async def test_the_two_views_of_compliance_differ_by_the_margin(tmp_path):
     async with open_site(tmp_path, bids=sold()[:1]) as site:
         site.plant.true_soc = 0.13
         await site.tick()
-        await site.tick(10)
+        for _ in range(11):
+            await site.tick()
         metrics = await site.metrics()
     # 4 MW for a quarter of an hour take 1 / 0.95 MWh, of 10.
     distance = metrics["soc_reported_ratio"] - 0.1 / 0.95

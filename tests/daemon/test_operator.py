@@ -37,7 +37,11 @@ async def test_an_outage_drops_the_reserve_with_a_warning_and_an_alarm(tmp_path)
         await site.all_well()
         assert "breaks 2 bid(s)" in await order(site.state_dir, "outage", "--hours", "2")
         await site.tick()
-        assert (site.power_mw, site.plant.reserve_mw, site.alarms) == (0, 0, {"reserve_at_risk"})
+        assert (site.power_mw, site.plant.reserve_mw, site.alarms) == (
+            0,
+            0,
+            {"reserve_at_risk", "undeliverable"},
+        )
         await order(site.state_dir, "outage", "--clear")
         await site.all_well()
 

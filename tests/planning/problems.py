@@ -69,12 +69,14 @@ def problem_for(
         for product, pay, sold_mw in zip(AFRR, afrr_price, afrr_mw, strict=True):
             reserves[product] = with_odds(market(pay, sold_mw))
 
+    battery_mw = each(site.battery.power_mw if available is None else available)
     return Problem(
         start_s=0,
         soc=soc,
         energy=market(price, energy_mw, site.step_s),
         reserves=reserves,
-        available_mw=each(site.battery.power_mw if available is None else available),
+        available_mw=np.minimum(battery_mw, np.reshape(site.grid_mw, (2, 1))),
+        battery_mw=battery_mw,
         soc_drift=each(0.0),
         margin=MarginPath(
             initial=margin,

@@ -121,7 +121,7 @@ def changed(array, step, by):
         ("fcr_shortfall_mw", 20, 1, "bids FCR that it cannot hold"),
         ("margin", 20, -0.01, "narrower than the uncertainty"),
         ("margin", 20, 0.4, "too high for the reserve"),
-        ("power_mw", 20, 3, "exceed the limit"),
+        ("power_mw", 20, 3, "exceed the power"),
         ("visits", 150, 1, "reaches no knee"),
     ],
 )

@@ -152,7 +152,7 @@ def test_the_check_knows_these_limits_too(change, fault):
     problem = problem_for(site, price=TWO_CYCLES)
     plan = planner.plan(problem, lambda: 60)
     assert fault in "; ".join(check_plan(site, replace(problem, **change), plan))
-    assert "limit of the grid" in "; ".join(check_plan(replace(site, import_mw=4), problem, plan))
+    assert "limit of the grid" in "; ".join(check_plan(replace(site, grid_mw=(4, 10)), problem, plan))
 
 
 def test_the_check_knows_the_extras_and_the_sides():

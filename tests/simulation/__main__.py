@@ -27,9 +27,9 @@ def seeds(text):
 
 
 def report(outcome, lines):
-    print(f"seed {outcome.seed}: {outcome.broken or 'every promise is kept'}")
-    print(f"  {outcome.summary}", *outcome.timeline[-lines:], sep="\n  ")
-    print(f"  replay: make simulate SEEDS={outcome.seed}:{outcome.seed + 1}\n", flush=True)
+    for text, end in outcome.broken or [("every promise is kept", len(outcome.timeline))]:
+        print(f"seed {outcome.seed}: {text}", outcome.summary, *outcome.timeline[:end][-lines:], sep="\n  ")
+        print(f"  replay: make simulate SEEDS={outcome.seed}:{outcome.seed + 1}\n", flush=True)
 
 
 def main():
@@ -42,7 +42,7 @@ def main():
             outcomes.append(outcome)
             if outcome.broken or len(args.seeds) == 1:
                 report(outcome, 0 if len(args.seeds) == 1 else SHOWN_LINES)
-    broken = sum(bool(outcome.broken) for outcome in outcomes)
+    broken = sum(len(outcome.broken) for outcome in outcomes)
     days, paid_s, beyond_s = (
         sum(getattr(one, name) for one in outcomes) for name in ("days", "paid_s", "beyond_s")
     )

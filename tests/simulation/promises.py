@@ -46,6 +46,7 @@ OF_THE_RESERVE = {"reserve_at_risk", "reserve_not_delivered", "frequency_unknown
 class Broken(Exception):
     def __init__(self, promise, text):
         super().__init__(f"[{promise}] {text}")
+        self.promise = promise
 
 
 def sold_at(ledger, instant_s, schedule_mw=0.0):
@@ -62,9 +63,6 @@ class Promises:
         self.pay, self.recovery, self._verdicts = Pay(world), Recovery(world), Verdicts(world)
         self._alarms = Alarms(world)
 
-    paid_s = property(lambda self: self.pay.paid_s)
-    beyond_s = property(lambda self: self.pay.beyond_s)
-
     def after_a_start(self):
         self.pay.after_a_start()
         self._alarms.after_a_start()
@@ -73,18 +71,18 @@ class Promises:
     def after_a_tick(self, testing):
         world = self._world
         self._note_changes()
-        commands_are_safe(world)
-        self.pay.after_a_tick()
-        self._alarms.after_a_tick(self.pay.lost_s)
-        self._verdicts.after_a_tick()
+        world.check(commands_are_safe, world)
+        world.check(self.pay.after_a_tick)
+        world.check(self._alarms.after_a_tick, self.pay.lost_s)
+        world.check(self._verdicts.after_a_tick)
         self.recovery.after_a_tick(testing, self.pay.findings)
         if not world.script.troubles:
-            healthy(world)
+            world.check(healthy, world)
 
     def after_time(self, seconds):
         self.pay.after_time(seconds)
         self._alarms.after_time(seconds)
-        self.recovery.after_time(seconds, self.pay.findings)
+        self._world.check(self.recovery.after_time, seconds, self.pay.findings)
 
     def _note_changes(self):
         world, (mode, alarms) = self._world, self._said
@@ -293,16 +291,17 @@ class Verdicts:
 
     def after_a_tick(self):
         world, core = self._world, self._world.daemon.core
-        found = {f"{product} is not delivered" for product in core.compliance.delivery.failing}
+        found = {f"{product} is not delivered" for product in core.device.delivery.failing}
         found |= {"the signs are inverted"} if "inverted" in core.snapshot.detail else set()
         found |= {"alert state"} if core.compliance.alert.excused else set()
-        for verdict, until_s in self._owed.items():
+        owed, self._owed = self._owed, {}
+        for verdict, until_s in owed.items():
             visible = core.snapshot.doubt in (None, "soc_unexplained") or "signs" not in verdict
             if verdict not in found and world.now_s + world.skew_s < until_s and visible:
                 raise Broken("restart", f"it has forgotten that {verdict}")
         if world.paused is not None and world.paused != core.orders.paused:
             raise Broken("restart", "it has forgotten the operator's last pause or resume")
-        self._owed, before = {}, self._found
+        before = self._found
         self._found = {verdict: before.get(verdict, math.inf) for verdict in found}
         if "alert state" in found and (core.compliance.alert.active or "alert state" not in before):
             self._found["alert state"] = core.now_s + 3600 if core.compliance.alert.active else 0
@@ -346,7 +345,7 @@ class Recovery:
         # A margin that a fault has widened may leave no room for what was sold before.
         if world.script.troubles:
             allowed |= OF_THE_BATTERY | {"reserve_at_risk", "undeliverable"}
-        if core.compliance.delivery.failing.keys() - (self._testable or set()):
+        if core.device.delivery.failing.keys() - (self._testable or set()):
             allowed |= {"reserve_not_delivered"}
         if alarms := set(world.daemon.alarms) - allowed:
             raise Broken("recovery", f"{', '.join(sorted(alarms))} outlasts its cause by hours")

@@ -38,7 +38,8 @@ CALM_S = 2 * HOUR_S + 900
 class Outcome:
     seed: int
     summary: str
-    broken: str | None
+    broken: list
+    """The first breach of each promise, with the length of the timeline then."""
     timeline: list
     days: float
     paid_s: float
@@ -72,7 +73,7 @@ class World:
         self.device = DirectDevice(plant, [Fault(**habit) for habit in script.habits])
         self.judge = Judge(plant, rules_of(self.config))
         self.disk, self.daemon, self.link, self.ledger = Disk(), None, None, None
-        self.active, self.timeline = [], []
+        self.active, self.timeline, self._broken = [], [], {}
         self.live_from_s, self.last_tick_s = math.inf, self.now_s
         self.paused, self.outages = False, []
         """As the daemon has acknowledged them."""
@@ -81,29 +82,40 @@ class World:
         self._running = contextlib.AsyncExitStack()
 
     async def run(self):
-        broken = None
         try:
             async with self._running:
                 await self._shadow()
                 await self._storm()
                 await self._calm()
-                self.trader.read_outbox()
+                self.check(self.trader.read_outbox)
                 revenue = self.daemon.core.trading.accounts.revenue
             books.check(self, revenue)
         except Broken as error:
-            broken = str(error)
-        except Exception:  # noqa: BLE001 - A crash breaks every promise, and the other seeds still have to run.
-            broken = f"it crashed\n{traceback.format_exc(limit=-4)}"
-        promises, days = self.promises, (self.now_s - self.first_s) / DAY_S
+            self._blame(error)
+        except Exception:  # noqa: BLE001 - A crash is a finding too, and the other seeds still have to run.
+            self._blame(Broken("no crash", traceback.format_exc(limit=-4)))
+        script, pay, days = self.script, self.promises.pay, (self.now_s - self.first_s) / DAY_S
         return Outcome(
-            self.script.seed,
-            str(self.script),
-            broken,
+            script.seed,
+            str(script),
+            list(self._broken.values()),
             self.timeline,
             days,
-            promises.paid_s,
-            promises.beyond_s,
+            pay.paid_s,
+            pay.beyond_s,
         )
+
+    def check(self, promise, *args):
+        """The run goes on, so that one broken promise does not hide the others."""
+        try:
+            promise(*args)
+        except Broken as error:
+            self._blame(error)
+
+    def _blame(self, error):
+        if error.promise not in self._broken:
+            self.note(f"BROKEN: {error.promise}")
+            self._broken[error.promise] = str(error), len(self.timeline)
 
     def note(self, text):
         self.timeline.append(f"{iso(self.now_s)[5:19]}  SOC {self.plant.true_soc:4.0%}  {text}")
@@ -152,9 +164,9 @@ class World:
     async def _calm(self):
         self.note("all troubles have ended")
         await self._pass(max(CLEARING_S, 3 * self.script.tick_s))
-        self.promises.recovery.soon_after()
+        self.check(self.promises.recovery.soon_after)
         live = {"control__shadow": False}
-        if self.daemon.core.compliance.delivery.failing:
+        if self.daemon.core.device.delivery.failing:
             await self._start(control__tick_seconds=TEST_TICK_S, **live)
             await self._test_calls()
         await self._start(control__tick_seconds=SLOW_TICK_S, control__fcr="device", **live)
@@ -163,7 +175,9 @@ class World:
         gate = self.daemon.core.trading.auctions.next_auction(self.now_s + CALM_S)
         sees_a_gate = gate and (self.script.sees_a_gate or self.script.shadow_days)
         await self._pass(gate.gate_s + SLOW_TICK_S - self.now_s if sees_a_gate else CALM_S)
-        self.promises.recovery.at_the_end(since_s, calendar.day_of(gate.start_s) if sees_a_gate else None)
+        self.check(
+            self.promises.recovery.at_the_end, since_s, calendar.day_of(gate.start_s) if sees_a_gate else None
+        )
 
     async def _test_calls(self):
         """As a TSO would, before it believes a reserve again."""

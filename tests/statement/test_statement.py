@@ -31,11 +31,13 @@ async def over_the_months_end(folder):
     async with open_site(folder, bids=sold(EVENING_S), now_s=EVENING_S, **KEYS) as site:
         deal = position(NASTY, "intraday", 1, EVENING_S + 900, hours=0.5, price=100)
         await site.send(deal)
+        await site.tick(0)
         await site.until(lambda: site.clock.now_s >= EVENING_S + 2400, 100)
         await site.send(deal | {"price": 120, "correction": True})
         await site.stop()
         site.clock.now_s += 600
         await site.start(**KEYS)
+        await site.tick(0)
         site.emulator.inject("exception_reply", for_seconds=250)
         await site.until(lambda: site.clock.now_s >= EVENING_S + 3600, 100)
         await site.tick(7)

@@ -10,6 +10,7 @@ from controller.market.series import PriceSeries
 
 ROOT = Path(__file__).parents[3]
 DECIDING_CODE = (
+    "controller/availability/**/*.py",
     "controller/backtest/**/*.py",
     "controller/config/**/*.py",
     "controller/core/**/*.py",

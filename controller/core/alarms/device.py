@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from controller.availability.direction import DIRECTIONS
 from controller.config.reserves import Product
 from controller.core import modes
 from controller.core.core import Core
@@ -23,14 +24,18 @@ class DeviceAlarm(StrEnum):
 
 def active(core: Core) -> Iterator[tuple[DeviceAlarm, str]]:
     snapshot, validator, rated_mw = core.snapshot, core.sensing.validator, core.config.battery.power_mw
+    device = core.device
     if snapshot.doubt:
         special = {
             Doubt.NO_READING: DeviceAlarm.DEVICE_DOWN,
             Doubt.NOT_FOLLOWING: DeviceAlarm.DEVICE_NOT_FOLLOWING,
         }
         yield special.get(snapshot.doubt, DeviceAlarm.READINGS_DOUBTFUL), snapshot.detail
-    elif validator.follower.lapsing:
-        yield DeviceAlarm.DEVICE_NOT_FOLLOWING, "the device keeps dropping its setpoint for seconds at a time"
+    caps = [(way.name.lower(), power.state.cap) for way, power in zip(DIRECTIONS, device.powers, strict=True)]
+    faults = [f"the device gives only {cap.most_mw:.2f} MW of {name}" for name, cap in caps if cap]
+    faults += ["the device keeps dropping its setpoint for seconds at a time"] * device.follower.lapsing
+    if (fault := device.commands.rival or "; ".join(faults)) and snapshot.doubt is not Doubt.NOT_FOLLOWING:
+        yield DeviceAlarm.DEVICE_NOT_FOLLOWING, fault
     if validator.frequency.fault and Product.FCR in core.sold_mw:
         yield DeviceAlarm.FREQUENCY_UNKNOWN, validator.frequency.fault
     for name, limit in (("charge", validator.charge_limit), ("discharge", validator.discharge_limit)):

@@ -48,16 +48,17 @@ def _of_deliveries(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
         bid_on = ", ".join(f"{cut.auction_id} on {cut.available_mw:g} MW" for cut in cuts)
         yield MarketAlarm.BID_CUT, f"the battery was derated at the gate, so less was bid: {bid_on}"
     if orders := trading.restoration.unfilled(now_s):
-        protects = trading.restoration.protects(now_s)
+        protects = trading.protects(now_s)
         mend = "imbalance now protects the reserve" if protects else "nothing restores the SOC"
         yield MarketAlarm.ORDERS_UNFILLED, f"{len(orders)} intraday orders in a row were not filled; {mend}"
     # The battery does not follow the bids of a shadow run, and nobody is waiting for them.
     if troubles := [trouble for trouble in core.troubles if not all(map(is_shadow, trouble.deals))]:
         more = f"; and {len(troubles) - 1} more time(s)" if len(troubles) > 1 else ""
         yield MarketAlarm.UNDELIVERABLE, f"{troubles[0]}{more}"
-    if trading.cycles.budget is not None and (used := trading.cycles.used(now_s)) > trading.cycles.budget:
+    if (left := trading.cycles.left(now_s)) is not None and left <= 0:
+        used, days = trading.cycles.used(now_s), core.config.battery.cycle_days
         yield (
             MarketAlarm.CYCLE_BUDGET_SPENT,
-            f"{used:.2f} cycles in {core.config.battery.cycle_days} day(s), and the warranty allows "
-            f"{trading.cycles.budget:g}; what is sold is still delivered",
+            f"{used:.2f} cycles in the last {days} day(s), and the warranty allows {used + left:.2f} so far; "
+            "what is sold is still delivered",
         )

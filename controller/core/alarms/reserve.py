@@ -18,19 +18,23 @@ class ReserveAlarm(StrEnum):
 
 
 def active(core: Core) -> Iterator[tuple[ReserveAlarm, str]]:
-    sold_mw, absence = core.sold_mw, core.absence
-    compliance, risks, failures = core.compliance, [], []
-    for product, size_mw in sold_mw.items():
+    compliance, failing, risks, failures = core.compliance, core.device.delivery.failing, [], []
+    for product, size_mw in core.sold_mw.items():
         sold = f"{size_mw:g} MW of {core.site.reserves[product].name} is sold"
-        views = compliance.views(core.snapshot, core.learning.estimate, sold_mw, product, out=False)
-        if absence:
-            risks.append(f"{sold}, but {absence}")
-        elif product in compliance.delivery.failing:
-            failures.append(f"{sold}, but {compliance.delivery.failing[product]}")
-        elif views is None:
+        if core.absence:
+            risks.append(f"{sold}, but {core.absence}")
+        elif product in failing:
+            failures.append(f"{sold}, but {failing[product]}")
+        elif (covers := core.covers(product)) is None:
             risks.append(f"{sold}, and the SOC is unknown")
-        elif (sure_mw := views[1].deliverable_mw) < 0.99 * size_mw:
-            risks.append(f"{sold}, but only {sure_mw:.2f} MW is sure")
+        elif fault := compliance.fault(core.snapshot, product, size_mw):
+            risks.append(f"{sold}, but {fault}")
+        elif compliance.unproven(product):
+            risks.append(f"{sold}, but the device has yet to show that it follows a setpoint again")
+        elif (worst := covers[1]).deliverable_mw < 0.99 * size_mw:
+            risks.append(
+                f"{sold}, but only {worst.deliverable_mw:.2f} MW is sure, limited by {worst.cause.words}"
+            )
     if risks or failures:
         yield ReserveAlarm.RESERVE_AT_RISK, "; ".join(risks + failures)
     if failures:

@@ -16,8 +16,6 @@ from controller.planning.problem import HIGH, LOW
 
 TAIL_PER_HOUR = 0.06
 """A charge counts as complete at about a twentieth of the capacity an hour. This leaves room for the meter."""
-REFUSED = 0.03
-"""Of rated power: what a device has to leave untaken, beyond half of what it is asked for, to be refusing."""
 LAG_S = 40
 """Power that is missing for less than this may just be on its way."""
 LAPSE_S = 60
@@ -42,7 +40,7 @@ class _End:
         self._tail_mw = TAIL_PER_HOUR * min(max(battery.energy_mwh, battery.power_mw), 2 * battery.power_mw)
         self._likely_soc = CUT_OFF_SOC if side == LOW and estimator.priors.learns_ends else NEAR_END_SOC
         self._confirm_s = site.config.control.doubt_seconds
-        self._stalled_s, self._refused_s, self._last_s = 0.0, 0.0, -math.inf
+        self._stalled_s, self._last_s = 0.0, -math.inf
         self._fade, self._least_shown = Fade(self._tail_mw), 1.0
         self._first_limit_mw: float | None = None
         self._live_limit = False
@@ -53,12 +51,10 @@ class _End:
     def reached(self, tick: Tick, soc: float, power_mw: float) -> bool:
         snapshot, side = tick.snapshot, self._side
         limit_mw, away_mw = (snapshot.charge_limit_mw, snapshot.discharge_limit_mw)[::side]
-        taken_mw, asked_mw = -side * power_mw, -side * tick.sent.power_mw if tick.sent else 0.0
-        lacking_mw = (
-            asked_mw - max(taken_mw, 0) - REFUSED * self._rated_mw - (tick.sent.fcr_mw if tick.sent else 0)
-        )
-        self._refused_s = self._refused_s + tick.seconds if lacking_mw > 0 else 0.0
-        self._note_power(limit_mw, taken_mw)
+        taken_mw, short_s = -side * power_mw, tick.short_s[side == LOW]
+        # A droop that we add and that is not delivered must not pass for an end.
+        asked_mw = -side * tick.sent.power_mw - tick.sent.fcr_mw if tick.sent else 0.0
+        self._note_power(limit_mw, taken_mw, short_s * (asked_mw > taken_mw))
 
         shown = 1 - soc if side == HIGH else soc
         # With no command and no live limit, as in a log, the power and the BMS's word are all that there is.
@@ -73,7 +69,7 @@ class _End:
             return False
         at_end = shown <= SHOWN_SOC + 1e-9
         blocked = limit_mw is not None and limit_mw <= self._tail_mw
-        refused = lacking_mw > 0 and taken_mw <= asked_mw / 2
+        refused = short_s > 0 and max(taken_mw, 0) < asked_mw / 2
         resting = faded or (watching and at_end)
         by_voltage = self._by_voltage(snapshot, abs(power_mw) <= self._tail_mw)
         if not (blocked or refused or resting or by_voltage) or by_voltage is False:
@@ -84,11 +80,11 @@ class _End:
         self._stalled_s, self._last_s = tick.seconds + (0 if fresh else self._stalled_s), snapshot.now_s
         return self._stalled_s >= (self._confirm_s if blocked or at_end or by_voltage else LAG_S)
 
-    def _note_power(self, limit_mw: float | None, taken_mw: float) -> None:
+    def _note_power(self, limit_mw: float | None, taken_mw: float, short_s: float) -> None:
         if limit_mw is not None:
             self._first_limit_mw = limit_mw if self._first_limit_mw is None else self._first_limit_mw
             self._live_limit |= limit_mw != self._first_limit_mw
-        if self._refused_s >= LAG_S:
+        if short_s >= LAG_S:
             self.allowed_mw = max(taken_mw, 0)
         elif self._live_limit:
             self.allowed_mw = limit_mw
@@ -128,7 +124,7 @@ class EndDetector:
         """HIGH, LOW or 0."""
         snapshot = tick.snapshot
         # A BMS that restarts shows an SOC and a limit of zero, and then the SOC is only carried on.
-        unable = snapshot.ready is False or snapshot.remote is False or snapshot.soc_carried
+        unable = snapshot.stopped or snapshot.soc_carried
         if snapshot.soc is None or snapshot.power_mw is None or unable:
             return 0
         full, empty = (

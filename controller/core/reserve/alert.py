@@ -1,44 +1,43 @@
-"""Alert state: the grid has been far from nominal for so long that a battery may run out."""
+"""Alert state: the grid has been far from nominal for so long that a battery may run out in that direction."""
 
-from itertools import pairwise
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from controller.arrays import Floats
+from controller.availability.direction import DIRECTIONS, Direction
 from controller.config.market import FcrRules
 
 
+@dataclass
 class AlertState:
-    def __init__(self, rules: FcrRules) -> None:
-        self._rules = rules
+    """A stored format."""
+
+    active: bool = False
+    excused_until_s: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """For each direction, the end of the recovery."""
+
+
+class Alert:
+    def __init__(self, rules: FcrRules, state: AlertState) -> None:
+        self._rules, self._state, self._recovery_s = rules, state, 60 * rules.recovery_minutes
         self._calm_hz = min(level_hz for level_hz, _ in rules.alert_levels)
         self._beyond_s = [0.0] * len(rules.alert_levels)
         self.active = False
-        self._recovery_left_s = 0.0
+        self.excused: list[Direction] = []
+        """In alert state or recovering from it, FCR may lack the energy for these."""
 
-    @property
-    def excused(self) -> bool:
-        """In alert state or recovering from it, when the FCR window may be left."""
-        return self.active or self._recovery_left_s > 0
-
-    def add(self, frequency_hz: float, seconds: float) -> None:
-        # Rounding keeps a reading of exactly 50.05 Hz from counting as beyond 50 mHz.
-        deviation_hz = round(abs(frequency_hz - self._rules.nominal_hz), 9)
-        for index, (level_hz, lasting_s) in enumerate(self._rules.alert_levels):
-            self._beyond_s[index] = self._beyond_s[index] + seconds if deviation_hz > level_hz else 0.0
-            self.active |= self._beyond_s[index] > 0 and self._beyond_s[index] >= lasting_s
-        self.active &= deviation_hz > self._calm_hz
-        self._recovery_left_s = (
-            60 * self._rules.recovery_minutes if self.active else self._recovery_left_s - seconds
-        )
-
-    def add_seconds(self, frequencies_hz: Floats) -> None:
-        """One sample a second. Calm stretches, which are nearly all, are taken in one go."""
-        calm = np.abs(frequencies_hz - self._rules.nominal_hz) <= self._calm_hz
-        edges = [0, *(np.flatnonzero(np.diff(calm)) + 1), len(calm)]
-        for start, end in pairwise(edges):
-            if calm[start]:
-                self.add(self._rules.nominal_hz, end - start)
-            else:
-                for frequency_hz in frequencies_hz[start:end].tolist():
-                    self.add(frequency_hz, 1)
+    def add(self, now_s: float, seconds: float, frequency_hz: float | None) -> None:
+        state = self._state
+        if frequency_hz is not None:
+            # Rounding keeps a reading of exactly 50.05 Hz from counting as beyond 50 mHz.
+            below_hz = round(self._rules.nominal_hz - frequency_hz, 9)
+            # An alert state does not outlive a long time in which nobody watched.
+            state.active &= now_s - seconds <= max(state.excused_until_s)
+            for index, (level_hz, lasting_s) in enumerate(self._rules.alert_levels):
+                self._beyond_s[index] = self._beyond_s[index] + seconds if abs(below_hz) > level_hz else 0.0
+                state.active |= self._beyond_s[index] > 0 and self._beyond_s[index] >= lasting_s
+            state.active &= abs(below_hz) > self._calm_hz
+            if state.active:
+                state.excused_until_s[Direction.of(below_hz)] = now_s + self._recovery_s
+        self.active = state.active and frequency_hz is not None
+        self.excused = [
+            way for way in DIRECTIONS if 0 <= state.excused_until_s[way] - now_s <= self._recovery_s
+        ]

@@ -1,217 +1,191 @@
 """Whether the reserve that we sold is there and is delivered, as far as a site can know.
 
-The true SOC is never known. So there are two views: `reported` takes the BMS at its word, and `worst_case` takes
-the worst SOC within the margin. The truth is no worse than the second for as long as the margin covers the error.
-A product's state, and so its pay, goes by the best estimate between them.
+A product's state, and so its pay, goes by the likely energy. The totals also count the time in which it was short
+on the BMS's word, and in the worst case within the margin.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
-from controller.config.reserves import Product, Reserve, Stack
+from controller.availability.availability import ENOUGH, Availability, Cover, cover
+from controller.availability.direction import Direction, both
+from controller.availability.power import Bound, Cause
+from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.config.thresholds import FAST_TICK_S
+from controller.config.thresholds import FAST_TICK_S, NEAR_END_SOC
+from controller.core.device.device import Device
 from controller.core.dispatch import Dispatch
-from controller.core.reserve.alert import AlertState
-from controller.core.reserve.delivery import Delivery
+from controller.core.reserve.alert import Alert, AlertState
 from controller.core.reserve.standing import ComplianceTotals, Standing, State
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Doubt, Snapshot
-from controller.margins.policy import Estimate
 
-RESOLUTION_SOC = 1e-3
-"""No BMS resolves less, so a smaller shortfall is not counted."""
-ENOUGH = 0.995
-"""Of the power that is sold."""
-TRIAL_DOUBTS = 3
-"""Times `doubt_seconds`. A device that is tried again after it did not obey may still not, for this long."""
-
-
-@dataclass(slots=True)
-class View:
-    """Of one product, with all else that is sold stacked on it."""
-
-    distance_soc: float
-    """To the nearer edge of the SOC window, in the product's directions; negative outside it."""
-    deliverable_mw: float
-    """The most of this product that energy and power allow now."""
-    shortfall_mwh: float
-    short: bool
-    energy_share: float
-    """Of what is sold, the share for which there is energy, and the share for which there is power."""
-    power_share: float
+PLENTY = Bound(math.inf, Cause.SOC)
 
 
 class Compliance:
-    def __init__(self, site: Site, totals: ComplianceTotals) -> None:
-        self._site, self._totals = site, totals
+    def __init__(self, site: Site, device: Device, totals: ComplianceTotals, alert: AlertState) -> None:
+        self._site, self._device, self._totals = site, device, totals
         self._device_droop = site.config.control.device_droop
-        self._taken_mw = math.inf, math.inf
-        self._disobeyed_s, self._trial_s = -math.inf, TRIAL_DOUBTS * site.config.control.doubt_seconds
-        self.alert = AlertState(site.config.market.fcr)
-        self.delivery = Delivery(site)
+        self.alert = Alert(site.config.market.fcr, alert)
         self.standings: dict[Product, Standing] = {}
         """Of each product that was sold in the time since the last tick."""
 
     def add(
         self,
         tick: Tick,
-        estimate: Estimate | None,
+        available: Availability,
         sold_mw: Mapping[Product, float],
         dispatch: Dispatch,
         *,
-        out: bool,
+        absent: bool,
     ) -> None:
-        """Count the time since the last tick, in which `dispatch` was in force. With `out`, nothing is held."""
-        snapshot, seconds, self._taken_mw = tick.snapshot, tick.seconds, tick.taken_mw
-        if snapshot.frequency_hz is not None and seconds <= FAST_TICK_S:
-            self.alert.add(snapshot.frequency_hz, seconds)
-        if snapshot.doubt is Doubt.NOT_FOLLOWING:
-            self._disobeyed_s = snapshot.now_s
-        out = out or snapshot.ready is False or snapshot.remote is False
-        stack, self.standings = self._site.stack(sold_mw), {}
-        best, sure = {}, set()
-        if estimate and (soc := snapshot.soc) is not None:
-            lowest, highest = min(estimate.lowest, soc), max(estimate.highest, soc)
-            for product, size_mw in sold_mw.items():
-                # Nearly always even the widest view has room, and then no other needs working out.
-                view = self._view(snapshot, product, size_mw, stack, lowest, highest, out)
-                if view.short or view.distance_soc < 0:
-                    likely = estimate.soc - estimate.empty_soc, estimate.soc
-                    view = self._view(snapshot, product, size_mw, stack, *likely, out)
-                else:
-                    sure.add(product)
-                best[product] = view
-        # A battery that is known to lack the power, or that an alert state has run down, needs no second verdict.
-        spent = (fcr := best.get(Product.FCR)) is not None and fcr.distance_soc < 0 and self.alert.excused
-        able = not (out or spent or any(view.power_share < ENOUGH for view in best.values()))
-        verdicts = self.delivery.judge(tick, dispatch, able=able)
+        """Count the time since the last tick, for which `dispatch` was made. If `absent`, nothing was ours to hold."""
+        snapshot, seconds = tick.snapshot, tick.seconds
+        self.alert.add(snapshot.now_s, seconds, snapshot.frequency_hz if seconds <= FAST_TICK_S else None)
+        commands = self._device.commands
+        in_force = tick.sent and (commands.droop_mw or not commands.fault)
+        answers = self._answers(
+            tick, available, dispatch, expected=bool(in_force) and not (absent or snapshot.stopped)
+        )
+        # A reserve that began in a short tick is well within its response time.
+        current = (
+            dispatch
+            if dispatch.sold_mw == sold_mw or seconds > FAST_TICK_S
+            else Dispatch(0.0, sold_mw, sold_mw, {})
+        )
+        self.standings = {}
         for product, size_mw in sold_mw.items():
-            state, paid_share = self._state(tick, product, best.get(product), verdicts.get(product), out)
-            standing = self.standings[product] = Standing(
-                state,
-                size_mw,
-                dispatch.held_mw.get(product, 0.0),
-                dispatch.called_mw.get(product),
-                paid_share,
+            held_mw = (
+                0.0 if absent or self.fault(snapshot, product, size_mw) else current.held_mw.get(product, 0.0)
             )
-            totals, failed = self._totals.of(product), state in (State.NOT_HELD, State.NOT_DELIVERED)
-            totals.add(seconds, standing)
-            if state is State.UNKNOWN:
-                continue
-            if product is Product.FCR and self.alert.excused and not failed:
-                totals.excused_seconds += seconds
-            elif failed or product not in sure:
-                views = self._views(snapshot, estimate, product, size_mw, stack, out) or (None, None)
-                for total, seen in zip((totals.reported, totals.worst_case), views, strict=True):
-                    if seen is None or seen.short or state is State.NOT_DELIVERED:
-                        total.add(seconds, seen.shortfall_mwh if seen else 0.0)
+            state, paid_share = self._state(tick, available, sold_mw, product, held_mw, current.scheduled_mw)
+            if state in (State.HELD, State.NOT_HELD) and paid_share:
+                answered = answers.get(product, False if product in self._device.delivery.failing else None)
+                paid_share *= answered is not False
+                if state is State.HELD and answered is not None:
+                    state = State.DELIVERED if answered else State.NOT_DELIVERED
+            self.standings[product] = Standing(
+                state, size_mw, held_mw, dispatch.called_mw.get(product), paid_share
+            )
+            self._count(tick, available, sold_mw, product)
 
-    def views(
+    def covers(
         self,
         snapshot: Snapshot,
-        estimate: Estimate | None,
+        available: Availability,
         sold_mw: Mapping[Product, float],
-        product: Product = Product.FCR,
-        *,
+        product: Product,
         out: bool,
-    ) -> tuple[View, View] | None:
-        """On the reported SOC and in the worst case, or None while the SOC is unknown."""
-        out = out or snapshot.ready is False or snapshot.remote is False
-        out = out or product in self.delivery.failing
-        return self._views(
-            snapshot, estimate, product, sold_mw.get(product, 0.0), self._site.stack(sold_mw), out
+    ) -> tuple[Cover, Cover] | None:
+        """On the BMS's word and in the worst case, or None while the SOC is unknown. With `out`, it has no power."""
+        if available.reported is None or available.worst is None:
+            return None
+        out = (
+            out
+            or product in self._device.delivery.failing
+            or self.unproven(product)
+            or bool(self.fault(snapshot, product, sold_mw.get(product, 0.0)))
+        )
+        power = both(lambda way: available.power[way]._replace(amount=0.0)) if out else available.power
+        reported, worst = (
+            cover(self._site, sold_mw, product, power, one) for one in (available.reported, available.worst)
+        )
+        return reported, worst
+
+    def fault(self, snapshot: Snapshot, product: Product, sold_mw: float) -> str:
+        """Why our commands do not hold this reserve, whatever power and energy there are."""
+        if product is Product.FCR and self._device_droop:
+            return self._device.commands.fault * (self._device.commands.droop_mw < sold_mw)
+        heard = snapshot.frequency_hz if product is Product.FCR else snapshot.afrr_setpoint_mw
+        return self._device.commands.fault or "its call is unknown" * (
+            heard is None and snapshot.soc is not None
+        )
+
+    def unproven(self, product: Product) -> bool:
+        """The reserve needs the setpoint, and the device has not followed one since it was found not to."""
+        return bool(self._device.follower.distrust.why) and not (
+            product is Product.FCR and self._device_droop
         )
 
     def _state(
-        self, tick: Tick, product: Product, view: View | None, verdict: State | None, out: bool
+        self,
+        tick: Tick,
+        available: Availability,
+        sold_mw: Mapping[Product, float],
+        product: Product,
+        held_mw: float,
+        scheduled_mw: float,
     ) -> tuple[State, float]:
-        """With the share that earns pay."""
-        if out:
+        """Whether it is there, with the share that is."""
+        snapshot = tick.snapshot
+        if not tick.seconds:
+            return State.UNKNOWN, 0.0
+        if snapshot.stopped or (not held_mw and snapshot.doubt is not Doubt.NO_READING):
             return State.NOT_HELD, 0.0
-        if view is None:
+        if available.likely is None:
             return State.UNKNOWN, 0.0
-        if product is Product.FCR and view.distance_soc < 0 and self.alert.excused:
-            return State.HELD, 1.0
-        state = verdict or (State.NOT_DELIVERED if product in self.delivery.failing else State.HELD)
-        works = float(state is not State.NOT_DELIVERED)
-        if view.short:
-            return State.NOT_HELD, works * min(view.power_share, view.energy_share)
-        on_trial = 0 <= tick.snapshot.now_s - self._disobeyed_s < self._trial_s
-        if on_trial or (product is Product.FCR and tick.frequency_lost):
-            return State.UNKNOWN, 0.0
-        return state, works
+        excused = self.alert.excused if product is Product.FCR else ()
 
-    def _views(
-        self,
-        snapshot: Snapshot,
-        estimate: Estimate | None,
-        product: Product,
-        size_mw: float,
-        stack: Stack[float],
-        out: bool,
-    ) -> tuple[View, View] | None:
-        if snapshot.soc is None or estimate is None:
-            return None
+        def power(direction: Direction) -> Bound:
+            if direction in excused and self._spent(available, direction):
+                return PLENTY
+            there_mw, cause = available.power[direction]
+            return Bound(max(there_mw - max(direction.sign * scheduled_mw, 0.0), 0.0), cause)
+
+        likely = available.likely
+        energy = both(lambda direction: PLENTY if direction in excused else likely[direction])
+        share = cover(self._site, sold_mw, product, both(power), energy).share
+        if held_mw < ENOUGH * sold_mw[product]:
+            share = min(share, held_mw / sold_mw[product])
+        if self.unproven(product) or (product is Product.FCR and tick.frequency_lost):
+            return State.NOT_HELD if share < 1 else State.UNKNOWN, 0.0
+        return State.NOT_HELD if share < 1 else State.HELD, share
+
+    def _spent(self, available: Availability, direction: Direction) -> bool:
+        """Whether the battery may have run out, so that a lack of power is only a lack of energy."""
+        worst = available.worst
         return (
-            self._view(snapshot, product, size_mw, stack, snapshot.soc, snapshot.soc, out),
-            self._view(snapshot, product, size_mw, stack, estimate.lowest, estimate.highest, out),
+            worst is not None
+            and worst[direction].amount * direction.soc_per_mwh(self._site.battery) <= NEAR_END_SOC
         )
 
-    def _view(
-        self,
-        snapshot: Snapshot,
-        product: Product,
-        size_mw: float,
-        stack: Stack[float],
-        lowest_soc: float,
-        highest_soc: float,
-        out: bool,
-    ) -> View:
-        site, battery = self._site, self._site.battery
-        if product is Product.FCR:
-            deaf = not self._device_droop and snapshot.frequency_hz is None
-        else:
-            deaf = snapshot.afrr_setpoint_mw is None
-        charge_mw, discharge_mw = (0.0, 0.0) if out or deaf else snapshot.limits_mw(battery.power_mw)
-        return _view_of(
-            site.reserves[product],
-            size_mw,
-            stack,
-            (battery.soc_max - highest_soc, min(charge_mw, site.import_mw, self._taken_mw[0])),
-            (lowest_soc - battery.soc_min, min(discharge_mw, site.export_mw, self._taken_mw[1])),
-            battery.energy_mwh,
+    def _answers(
+        self, tick: Tick, available: Availability, dispatch: Dispatch, *, expected: bool
+    ) -> dict[Product, bool]:
+        calls_mw = {product: (dispatch.called_mw.get(product, 0.0),) * 2 for product in dispatch.held_mw}
+        if self._device_droop and (fcr_mw := dispatch.held_mw.get(Product.FCR)):
+            calls_mw[Product.FCR] = fcr_mw * tick.shares[0], fcr_mw * tick.shares[1]
+
+        def limit_mw(direction: Direction) -> float:
+            """Power that is known to be lacking for a reason needs no second verdict."""
+            refusal = self._device.powers[direction].state.refusal
+            most_mw = min(available.allowed_mw[direction], refusal.most_mw if refusal else math.inf)
+            return 0.0 if direction in self.alert.excused and self._spent(available, direction) else most_mw
+
+        now_s, power_mw = tick.snapshot.now_s, tick.snapshot.power_mw
+        return self._device.delivery.judge(
+            now_s,
+            tick.seconds,
+            power_mw,
+            dispatch.scheduled_mw,
+            calls_mw if expected else None,
+            both(limit_mw),
         )
 
-
-def _view_of(
-    reserve: Reserve,
-    size_mw: float,
-    stack: Stack[float],
-    down: tuple[float, float],
-    up: tuple[float, float],
-    energy_mwh: float,
-) -> View:
-    """`down` and `up` are the SOC and the power that there is in each direction."""
-    distance_soc = spare_mw = math.inf
-    energy_share = power_share = 1.0
-    for sold, per_mw, needed_soc, needed_mw, (soc, power_mw) in (
-        (reserve.down, reserve.absorb_per_mw, stack.absorb_soc, stack.down_mw, down),
-        (reserve.up, reserve.supply_per_mw, stack.supply_soc, stack.up_mw, up),
-    ):
-        if sold:
-            distance_soc = min(distance_soc, soc - needed_soc)
-            spare_mw = min(spare_mw, (soc - needed_soc) / per_mw, power_mw - needed_mw)
-            if size_mw and soc < needed_soc:
-                energy_share = min(energy_share, max(soc, 0.0) / needed_soc)
-            if power_mw < needed_mw:
-                power_share = min(power_share, power_mw / needed_mw)
-    return View(
-        distance_soc,
-        max(size_mw + spare_mw, 0.0),
-        -distance_soc * energy_mwh if size_mw and distance_soc < 0 else 0.0,
-        size_mw > 0 and (distance_soc < -RESOLUTION_SOC or power_share < ENOUGH),
-        energy_share,
-        power_share,
-    )
+    def _count(
+        self, tick: Tick, available: Availability, sold_mw: Mapping[Product, float], product: Product
+    ) -> None:
+        snapshot, seconds, standing = tick.snapshot, tick.seconds, self.standings[product]
+        totals, failed = self._totals.of(product), standing.state in (State.NOT_HELD, State.NOT_DELIVERED)
+        totals.add(seconds, standing)
+        if standing.state is State.UNKNOWN:
+            return
+        if product is Product.FCR and self.alert.excused and not failed:
+            totals.excused_seconds += seconds
+            return
+        broken = standing.state is State.NOT_DELIVERED or standing.held_mw < ENOUGH * standing.sold_mw
+        covers = self.covers(snapshot, available, sold_mw, product, broken) or (None, None)
+        for total, seen in zip((totals.reported, totals.worst_case), covers, strict=True):
+            if seen is None or seen.short:
+                total.add(seconds, seen.lacking_mwh if seen else 0.0)

@@ -5,6 +5,7 @@ the first two as well, so each has an allowance, which is widest toward an end.
 """
 
 import math
+from dataclasses import dataclass
 
 from controller.config import Config
 from controller.config.thresholds import DENSE_S, METER_OFFSET, NEAR_END_SOC, TAPER_HIGH_SOC, TAPER_LOW_SOC
@@ -39,20 +40,45 @@ NO_LOAD = 0.01
 LOW_LOAD_LOSS = 0.1
 
 
+@dataclass
+class BalanceState:
+    """A stored format."""
+
+    rest_soc: float = 0.0
+    unmoved_soc: float = 0.0
+    """What has flowed since the register last moved, to `rest_soc`."""
+    hidden_soc: float = 0.0
+    """And what has flowed on top of that since it was found stuck."""
+    contrary_soc: float = 0.0
+    doubted_s: float = 0.0
+
+
 class Balance:
-    def __init__(self, config: Config) -> None:
-        self._battery, self._control = config.battery, config.control
+    def __init__(self, config: Config, state: BalanceState) -> None:
+        self._battery, self._control, self._state = config.battery, config.control, state
         self._odd: tuple[float, bool] | None = None
         self._heading = 0
         self._taken_soc = 0.0
-        self._rest_soc = self._unmoved_soc = 0.0
-        self._stretch_start_soc = self._stretch_soc = self._contrary_soc = 0.0
-        self._doubted_s = 0.0
+        self._stretch_start_soc = self._stretch_soc = 0.0
 
         self.soc: float | None = None
         """The reported SOC, or while that is odd, the last good one carried on by the meter."""
         self.resolution: float | None = None
         self.carried = self.stepped = self.contrary = False
+
+    @property
+    def counted_soc(self) -> float | None:
+        state = self._state
+        return (
+            self.soc
+            if self.soc is None or not state.hidden_soc
+            else self.soc + state.unmoved_soc + state.hidden_soc
+        )
+
+    def probe_now(self) -> bool:
+        """Returns whether there is a doubt to probe."""
+        self._state.doubted_s = PROBE_S * bool(self._state.doubted_s)
+        return bool(self._state.doubted_s)
 
     def forget(self) -> None:
         self.soc = self._odd = None
@@ -117,46 +143,52 @@ class Balance:
         return USUAL_STEP_S if size <= USUAL_STEP_SOC else LARGE_STEP_S
 
     def _add_unmoved(self, reported: float, change: float, leak: float) -> None:
+        state = self._state
         ahead = self._ahead(reported)
-        if abs(reported - self._rest_soc) >= MOVED_SOC:
+        if abs(reported - state.rest_soc) >= MOVED_SOC:
             # A BMS that steps down to the SOC at which it holds hides the difference, which comes out first.
-            hidden = self._rest_soc - reported if reported >= 1 - HOLDING_SOC else 0.0
-            self._rest_soc, self._unmoved_soc = reported, hidden if hidden > self._control.soc_step else 0.0
-        elif self._doubted_s:
-            return
+            hidden = state.rest_soc - reported if reported >= 1 - HOLDING_SOC else 0.0
+            state.rest_soc, state.unmoved_soc = reported, hidden if hidden > self._control.soc_step else 0.0
+            state.hidden_soc = 0.0
+        elif state.doubted_s:
+            state.hidden_soc += change
         elif ahead > HOLDING_SOC:
-            self._unmoved_soc = _shrink(self._unmoved_soc + change, leak)
+            state.unmoved_soc = _shrink(state.unmoved_soc + change, leak)
         else:
             # What went in while the SOC was held may have to come out before it moves, however much later.
-            self._unmoved_soc += _shrink(change, leak)
+            state.unmoved_soc += _shrink(change, leak)
             if ahead <= NEAR_END_SOC:
-                self._unmoved_soc = max(-HOLDING_SOC, min(HOLDING_SOC, self._unmoved_soc))
+                state.unmoved_soc = max(-HOLDING_SOC, min(HOLDING_SOC, state.unmoved_soc))
 
     def _compare_directions(self, reported: float, flowed_soc: float) -> None:
+        state = self._state
         if flowed_soc * self._stretch_soc <= 0 and abs(flowed_soc) < STRETCH_SOC / 3:
             # The leak has eaten the flow so far, so what that did to the SOC must not count either.
             self._stretch_start_soc = reported
         self._stretch_soc = flowed_soc
         if abs(flowed_soc) >= STRETCH_SOC:
             mirrored = 0.4 < (self._stretch_start_soc - reported) / flowed_soc < 3
-            self._contrary_soc = (
-                self._contrary_soc + min(abs(flowed_soc), 2 * STRETCH_SOC) if mirrored else 0.0
+            state.contrary_soc = (
+                state.contrary_soc + min(abs(flowed_soc), 2 * STRETCH_SOC) if mirrored else 0.0
             )
             self._stretch_start_soc, self._stretch_soc = reported, 0.0
 
     def _verdict(self, seconds: float, soc: float) -> str:
+        state = self._state
         most_contrary = CONTRARY_SOC if TAPER_LOW_SOC < soc < TAPER_HIGH_SOC else CONTRARY_NEAR_END_SOC
-        self.contrary = self._contrary_soc > most_contrary
-        stuck = abs(self._unmoved_soc) > STILL_SOC and abs(self._unmoved_soc) > self._most_unmoved(soc)
+        self.contrary = state.contrary_soc > most_contrary
+        stuck = abs(state.unmoved_soc) > STILL_SOC and abs(state.unmoved_soc) > self._most_unmoved(soc)
         if not (stuck or self.contrary):
-            self._doubted_s = 0.0
+            state.doubted_s = 0.0
             return ""
-        self._doubted_s += seconds
-        if self._doubted_s >= PROBE_S:
-            self._doubted_s = 0.0
-            self._contrary_soc = min(self._contrary_soc, most_contrary - PROBE_SOC)
+        state.doubted_s += seconds
+        if state.doubted_s >= PROBE_S:
+            state.doubted_s = 0.0
+            state.contrary_soc = min(state.contrary_soc, most_contrary - PROBE_SOC)
             if stuck:
-                self._unmoved_soc = math.copysign(self._most_unmoved(soc) - PROBE_SOC, self._unmoved_soc)
+                allowed_soc = math.copysign(self._most_unmoved(soc) - PROBE_SOC, state.unmoved_soc)
+                state.hidden_soc += state.unmoved_soc - allowed_soc
+                state.unmoved_soc = allowed_soc
         if self.contrary:
             return "the SOC moves against the metered energy; the signs of setpoint and power may be inverted"
         return "the SOC does not move although power flows"
@@ -169,7 +201,7 @@ class Balance:
 
     def _ahead(self, soc: float) -> float:
         """The way to the end that the unexplained energy has flowed toward."""
-        return round(1 - soc, 6) if self._unmoved_soc > 0 else soc
+        return round(1 - soc, 6) if self._state.unmoved_soc > 0 else soc
 
 
 def _shrink(value: float, by: float) -> float:

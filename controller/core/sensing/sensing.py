@@ -3,72 +3,85 @@
 import math
 from dataclasses import dataclass
 
+from controller.availability.direction import DIRECTIONS, Both, both
 from controller.config.site import Site
-from controller.core.sensing.derating import Derating
+from controller.core.device.device import Device, DeviceState
+from controller.core.sensing.balance import BalanceState
 from controller.core.sensing.validation import Doubt, Snapshot, Validator
 from drivers.contract import Command, Reading
 
 SETTLE_S = 3.0
-LATE_TICK_S = 60
-"""A tick that is later than this, beyond twice its length, is taken for a step of the clock."""
+CLOCK_STEP_S = 60
+"""After a gap that is so much longer than two ticks, the next reading is not compared with the last."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Tick:
     snapshot: Snapshot
     sent: Command | None
-    """The command that was in force since the last tick, if it was ours."""
+    """The command that was sent at the last tick, if the device was ours."""
     seconds: float
-    """Since the last tick. Zero if nobody knows."""
-    flows_mwh: tuple[float, float] | None
-    """Charged and discharged in those seconds, if known."""
+    """Since the last tick. Zero if there was none, or if nobody has watched the time since."""
+    unwatched_s: float
+    """By the clock, if the process has slept or the clock has stepped."""
+    flows_mwh: Both[float] | None
+    """In `seconds`, if known."""
     replan: str | None
     """Why the plan no longer starts from the right place."""
-    limits_changed: bool
     shares: tuple[float, float]
     """The least and the most FCR activation that the true frequency may call for."""
     frequency_lost: bool
-    on_its_way: bool
-    """The device is still moving toward its setpoint."""
-    offset_mw: float | None
-    """What the meter shows with no power asked for, if that is known."""
-    taken_mw: tuple[float, float]
-    """The most charge and discharge that a device near an end has turned out to take, whatever its limits say."""
+    short_s: Both[float]
+    """For how long the device has given less than it was told to."""
 
 
 class Sensing:
-    def __init__(self, site: Site, now_s: float) -> None:
-        self.validator = Validator(site.config)
-        self.derating = Derating(site.battery.power_mw)
+    def __init__(
+        self, site: Site, now_s: float, device: DeviceState | None = None, balance: BalanceState | None = None
+    ) -> None:
+        config = site.config
+        self.device = Device(site, device or DeviceState())
+        self.validator = Validator(config, self.device.follower, balance or BalanceState())
         self.snapshot = Snapshot(now_s=now_s, doubt=Doubt.NO_READING, detail="not read yet")
-        self._longest_tick_s = 2 * site.config.control.tick_seconds + LATE_TICK_S
-        self._doubted_s = -math.inf
+        self._ticks_s, self._waits_s = 2 * config.control.tick_seconds, 2 * config.device.timeout_seconds + 1
+        self._doubted_s, self._started = -math.inf, False
 
     @property
     def settled(self) -> bool:
         return not 0 <= self.snapshot.now_s - self._doubted_s < SETTLE_S
 
-    def observe(self, now_s: float, reading: Reading | None, sent: Command | None) -> Tick:
-        before, replan = self.snapshot, None
-        seconds = now_s - before.now_s
-        if not 0 <= seconds <= self._longest_tick_s:
-            # The clock has stepped or the process has slept, so nobody knows how much time has passed.
-            replan, seconds = "clock", 0.0
+    def observe(
+        self,
+        now_s: float,
+        reading: Reading | None,
+        sent: Command | None,
+        *,
+        written: bool = True,
+        out: bool = False,
+    ) -> Tick:
+        """With `out`, the battery is being worked on, so its limits say nothing about the time after."""
+        before, device, replan = self.snapshot, self.device, None
+        passed_s, self._started = (now_s - before.now_s) * self._started, True
+        seconds = passed_s if 0 <= passed_s <= self._ticks_s + self._waits_s else 0.0
+        if not 0 <= passed_s <= self._ticks_s + max(CLOCK_STEP_S, self._waits_s):
+            replan = "clock"
             self.validator.forget()
+        device.commands.note(now_s, seconds, sent, written, reading.settings_kept if reading else None)
         self.snapshot = snapshot = self.validator.check(now_s, seconds, reading, sent)
         if snapshot.doubt:
             self._doubted_s = now_s
-        soc, frequency, follower = snapshot.soc, self.validator.frequency, self.validator.follower
+        if snapshot.soc is not None and not (snapshot.soc_carried or out):
+            flows_mwh = snapshot.flows_mwh or (0.0, 0.0)
+            for way in DIRECTIONS:
+                device.powers[way].note(now_s, snapshot.soc, snapshot.limits_mw[way], flows_mwh[way] > 0)
         return Tick(
             snapshot=snapshot,
             sent=sent,
             seconds=seconds,
-            flows_mwh=snapshot.flows_mwh if before.soc is not None else None,
+            unwatched_s=passed_s - seconds,
+            flows_mwh=snapshot.flows_mwh if before.soc is not None and seconds else None,
             replan="soc_step" if snapshot.soc_stepped else replan,
-            limits_changed=soc is not None and not snapshot.soc_carried and self.derating.note(snapshot, soc),
-            shares=frequency.shares,
-            frequency_lost=bool(frequency.fault),
-            on_its_way=follower.on_its_way,
-            offset_mw=follower.offset_mw,
-            taken_mw=follower.taken_mw,
+            shares=self.validator.frequency.shares,
+            frequency_lost=bool(self.validator.frequency.fault),
+            short_s=both(device.follower.short_s),
         )

@@ -5,7 +5,8 @@ import math
 from controller.config.thresholds import FAST_TICK_S
 from drivers.droop import Droop
 
-OFF_GRID_HZ = 5
+GRID_HZ = -2.5, 1.5
+"""From nominal. Generators leave the grid beyond this, so it is a bad value or an island, and no call."""
 COARSEST_MHZ = 100
 RESTING_MHZ = 50
 """A reading in steps this large can rest for hours."""
@@ -60,7 +61,7 @@ class FrequencyWatch:
         """The frequency, if it can be believed."""
         droop = self._droop
         self._still_s += seconds
-        if frequency_hz is None or not abs(frequency_hz - droop.nominal_hz) < OFF_GRID_HZ:
+        if frequency_hz is None or not GRID_HZ[0] <= frequency_hz - droop.nominal_hz <= GRID_HZ[1]:
             expected = marked_invalid or frequency_hz is not None or self._last_hz is not None
             return self._unknown("the device shows no usable grid frequency" if expected else "")
         if frequency_hz != self._last_hz:

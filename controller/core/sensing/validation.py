@@ -1,17 +1,18 @@
 """Decide what to believe of a reading, and freeze it as this tick's snapshot.
 
 Three questions are asked in turn. Can each value be true? Is the power what the commands lead us to expect
-(`following`)? Is the SOC what that power leads us to expect (`balance`)?
+(`device`)? Is the SOC what that power leads us to expect (`balance`)?
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from controller.availability.direction import Both, both
 from controller.config import Config
 from controller.config.thresholds import DENSE_S, IMPOSSIBLE_LOAD
-from controller.core.sensing.balance import Balance
-from controller.core.sensing.following import Follower
+from controller.core.device.following import Follower
+from controller.core.sensing.balance import Balance, BalanceState
 from controller.core.sensing.signals import FrequencyWatch, LastCredible
 from controller.times import HOUR_S
 from drivers.contract import Command, Reading
@@ -34,13 +35,15 @@ class Doubt(StrEnum):
 class Snapshot:
     """With a doubt, all values are None: they go stale together.
 
-    Only the grid's calls and the limits outlive a doubt about the SOC alone, so that the reserve goes on.
+    The limits outlive a doubt about the power or the SOC, and the grid's calls outlive one about the SOC.
     """
 
     now_s: float
     doubt: Doubt | None = None
     detail: str = ""
     soc: float | None = None
+    counted_soc: float | None = None
+    """The same, with what the meter has counted while the register was stuck. It outlives that doubt."""
     power_mw: float | None = None
     frequency_hz: float | None = None
     afrr_setpoint_mw: float | None = None
@@ -61,21 +64,22 @@ class Snapshot:
     soc_resolution: float | None = None
     """The smallest change that the register has shown."""
 
-    def limits_mw(self, rated_mw: float) -> tuple[float, float]:
-        """To charge and to discharge: the BMS's live limits where it gives them, and never above a rating."""
-        rated_mw = self.rated_mw or rated_mw
-        return (
-            rated_mw if self.charge_limit_mw is None else min(self.charge_limit_mw, rated_mw),
-            rated_mw if self.discharge_limit_mw is None else min(self.discharge_limit_mw, rated_mw),
-        )
+    @property
+    def limits_mw(self) -> Both[float]:
+        """The BMS's live limits, and infinity where it gives none."""
+        limits_mw = self.charge_limit_mw, self.discharge_limit_mw
+        return both(lambda direction: math.inf if (most_mw := limits_mw[direction]) is None else most_mw)
+
+    @property
+    def stopped(self) -> bool:
+        return self.ready is False or self.remote is False
 
 
 class Validator:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, follower: Follower, balance: BalanceState) -> None:
         self._battery, self._control = config.battery, config.control
         self.frequency = FrequencyWatch(config.market.fcr.droop)
-        self.follower = Follower(config)
-        self._balance = Balance(config)
+        self._follower, self.balance = follower, Balance(config, balance)
         self.charge_limit, self.discharge_limit, self.afrr_setpoint = (
             LastCredible(config.control.doubt_seconds) for _ in range(3)
         )
@@ -88,43 +92,43 @@ class Validator:
     def forget(self) -> None:
         """The next reading cannot be compared with the last."""
         self._last = None
-        self._balance.forget()
-        self.follower.forget()
+        self.balance.forget()
+        self._follower.forget()
 
     def check(self, now_s: float, seconds: float, reading: Reading | None, sent: Command | None) -> Snapshot:
         """`seconds` have passed since the last tick, with `sent` in force on the device, if that was ours."""
-        follower = self.follower
+        follower, frequency = self._follower, self.frequency
         if reading is None:
             self._heartbeat = None
-            follower.expect(now_s, sent, self.frequency)
+            follower.expect(now_s, sent, frequency.shares, frequency.quiet)
             return Snapshot(now_s=now_s, doubt=Doubt.NO_READING, detail="the device does not answer")
-        frequency_hz = self.frequency.check(
+        frequency_hz = frequency.check(
             seconds, reading.frequency_hz, marked_invalid="frequency_hz" in reading.invalid
         )
-        follower.expect(now_s, sent, self.frequency)
+        follower.expect(now_s, sent, frequency.shares, frequency.quiet)
         soc, power_mw = reading.soc, reading.power_mw
         if (fault := self._invalid(reading)) or soc is None or power_mw is None:
             return Snapshot(now_s=now_s, doubt=Doubt.INVALID, detail=fault, remote=reading.remote)
         if self._heartbeat_stopped(now_s, reading):
             return Snapshot(now_s=now_s, doubt=Doubt.FROZEN, detail="the device's heartbeat has stopped")
 
-        rated_mw = self._rating(reading.rated_mw)
-        charge_mw = self._limit(self.charge_limit, now_s, reading.charge_limit_mw)
-        discharge_mw = self._limit(self.discharge_limit, now_s, reading.discharge_limit_mw)
         afrr_mw = self._afrr(now_s, reading.afrr_setpoint_mw)
         since_s = now_s - self._last[0] if self._last else 0.0
         unable = reading.remote is False or reading.ready is False
         if unable or sent is None or since_s > seconds + self._control.doubt_seconds:
             follower.forget()
-        most_mw = rated_mw or math.inf
-        limits_mw = (
-            most_mw if charge_mw is None else min(charge_mw, most_mw),
-            most_mw if discharge_mw is None else min(discharge_mw, most_mw),
+        known = Snapshot(
+            now_s=now_s,
+            charge_limit_mw=self._limit(self.charge_limit, now_s, reading.charge_limit_mw),
+            discharge_limit_mw=self._limit(self.discharge_limit, now_s, reading.discharge_limit_mw),
+            rated_mw=self._rating(reading.rated_mw),
+            remote=reading.remote,
         )
+        limits_mw = both(lambda direction: min(known.limits_mw[direction], known.rated_mw or math.inf))
         if not unable and (fault := follower.judge(now_s, seconds, soc, power_mw, limits_mw)):
-            return Snapshot(now_s=now_s, doubt=Doubt.NOT_FOLLOWING, detail=fault, remote=reading.remote)
+            return replace(known, doubt=Doubt.NOT_FOLLOWING, detail=fault)
 
-        balance, flows_mwh = self._balance, self._flows_mwh(since_s, reading, power_mw)
+        balance, flows_mwh = self.balance, self._flows_mwh(since_s, reading, power_mw)
         fault = balance.check(now_s, since_s, soc, flows_mwh, follower.offset_mw)
         self._last = now_s, reading
         flows_mwh = _plus(self._unreported_mwh, flows_mwh)
@@ -132,29 +136,23 @@ class Validator:
             # With the signs inverted, neither the meter nor a command can be trusted.
             sound = not balance.contrary
             self._unreported_mwh = flows_mwh if sound else None
-            return Snapshot(
-                now_s=now_s,
+            return replace(
+                known,
                 doubt=Doubt.SOC_UNEXPLAINED,
                 detail=fault,
+                counted_soc=balance.counted_soc,
                 frequency_hz=frequency_hz if sound else None,
                 afrr_setpoint_mw=afrr_mw if sound else None,
-                charge_limit_mw=charge_mw,
-                discharge_limit_mw=discharge_mw,
-                rated_mw=rated_mw,
-                remote=reading.remote,
             )
         self._unreported_mwh = 0.0, 0.0
         self.ignored_samples += balance.carried
-        return Snapshot(
-            now_s=now_s,
+        return replace(
+            known,
             soc=balance.soc,
+            counted_soc=balance.counted_soc,
             power_mw=power_mw,
             frequency_hz=frequency_hz,
             afrr_setpoint_mw=afrr_mw,
-            charge_limit_mw=charge_mw,
-            discharge_limit_mw=discharge_mw,
-            rated_mw=rated_mw,
-            remote=reading.remote,
             ready=reading.ready,
             cell_max_v=_within(reading.cell_max_v, CELL_V),
             cell_min_v=_within(reading.cell_min_v, CELL_V),

@@ -4,11 +4,14 @@ An auction is bid only once. So while the battery is derated or out of reach, it
 before the gate, in case it recovers.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
 
+from controller.availability.availability import Availability
+from controller.availability.direction import Both
+from controller.availability.power import Cause, Limit
 from controller.config.site import Site
-from controller.core.memory import Cut, LastSeen, Memory, Outage
-from controller.core.sensing.derating import NOTABLE, Derating
+from controller.core.device.power import NOTABLE, Power
+from controller.core.memory import Cut, LastSeen, Memory
 from controller.core.sensing.validation import Snapshot
 from controller.market.auctions import Auctions
 from controller.market.calendar import Auction
@@ -25,24 +28,28 @@ COMEBACK_S = 3 * HOUR_S
 
 
 class Bidding:
-    def __init__(self, site: Site, memory: Memory, auctions: Auctions, derating: Derating) -> None:
-        self._memory, self._auctions, self._derating = memory, auctions, derating
-        self._full_mw = (1 - NOTABLE) * min(site.battery.power_mw, max(site.import_mw, site.export_mw))
+    def __init__(self, site: Site, memory: Memory, auctions: Auctions, powers: Both[Power]) -> None:
+        self._memory, self._auctions, self._powers = memory, auctions, powers
+        self._notable_mw = NOTABLE * site.battery.power_mw
+        self._full_mw = (1 - NOTABLE) * min(site.battery.power_mw, max(site.grid_mw))
         self._soc: float | None = None
         self._in_outage = False
+        self.battery_mw = self._planned_mw = site.battery.power_mw
+        """What lasts of the battery's own power, in its weaker direction."""
 
-    def note(self, snapshot: Snapshot, in_outage: bool) -> None:
-        """Call once a tick."""
+    def note(self, snapshot: Snapshot, available: Availability, in_outage: bool) -> bool:
+        """Call once a tick. Returns whether the power has changed by enough to plan again."""
         self._soc, self._in_outage, seen = snapshot.soc, in_outage, self._memory.last_seen
-        if snapshot.soc is None or (in_outage and seen is None):
-            return
-        seen = self._memory.last_seen = seen or LastSeen(snapshot.soc, 0.0, snapshot.now_s)
-        seen.soc = snapshot.soc
-        # The limits of a battery that is being worked on say nothing about the time after.
-        if not in_outage:
-            seen.available_mw = self._derating.available_mw
-            if seen.available_mw >= self._full_mw:
+        own_limits = (limit for limit in available.ahead if limit.cause not in (Cause.GRID, Cause.OUTAGE))
+        self.battery_mw = min(min(limit.most_mw) for limit in own_limits)
+        if snapshot.soc is not None and (seen or not in_outage):
+            seen = self._memory.last_seen = seen or LastSeen(snapshot.soc, snapshot.now_s)
+            seen.soc = snapshot.soc
+            if self.battery_mw >= self._full_mw:
                 seen.full_power_s = snapshot.now_s
+        if changed := abs(self.battery_mw - self._planned_mw) > self._notable_mw:
+            self._planned_mw = self.battery_mw
+        return changed
 
     @property
     def soc(self) -> float | None:
@@ -51,37 +58,31 @@ class Bidding:
         return seen.soc if self._soc is None and self._in_outage and seen else self._soc
 
     @property
-    def available_mw(self) -> float:
-        seen = self._memory.last_seen
-        return seen.available_mw if self._in_outage and seen else self._derating.available_mw
-
-    @property
-    def each_way_mw(self) -> tuple[float, float]:
-        """To charge and to discharge."""
-        return (self.available_mw,) * 2 if self._in_outage else self._derating.each_way_mw
-
-    @property
     def fit(self) -> bool:
-        return self.available_mw > 0 if self._in_outage else self._derating.fit_to_bid
+        """Bids wait while the power is changing, or there is none at all."""
+        steady = self._in_outage or all(power.steady for power in self._powers)
+        return steady and self.battery_mw >= self._notable_mw
 
-    @property
-    def outages(self) -> list[Outage]:
-        """The times to leave out of a plan."""
-        if self._soc is not None:
-            return self._memory.outages
-        return [replace(outage, end_s=outage.end_s + COMEBACK_S) for outage in self._memory.outages]
+    def limits(self, available: Availability) -> list[Limit]:
+        """Those to plan for."""
+        unwatched_s = COMEBACK_S * (self._soc is None)
+        return [limit._replace(end_s=limit.end_s + unwatched_s) for limit in available.ahead]
 
     def due(self, now_s: float) -> list[Auction]:
         due, seen = self._auctions.due(now_s), self._memory.last_seen
-        derated = self.available_mw < self._full_mw and seen and now_s - seen.full_power_s < LASTING_S
+        derated = self.battery_mw < self._full_mw and seen and now_s - seen.full_power_s < LASTING_S
         if derated or self._soc is None:
             return [auction for auction in due if now_s >= auction.gate_s - LAST_CALL_S]
         return due
 
-    def bid(self, now_s: float, problem: Problem, plan: Plan) -> list[Bid]:
-        """Enter the auctions that were due when the problem was posed."""
+    def bid(
+        self, now_s: float, problem: Problem, plan: Plan, void: Sequence[tuple[float, float]]
+    ) -> list[Bid]:
+        """Enter the auctions that were due when the problem was posed, unless they touch a span in `void`."""
         bids, memory = [], self._memory
         for auction in self.due(now_s):
+            if any(start_s < auction.end_s and auction.start_s < end_s for start_s, end_s in void):
+                continue
             market = problem.markets.get(auction.product)
             step = plan.step_at(max(auction.start_s, plan.start_s))
             # The step under way may be too far gone to be bid, so the next one counts too.
@@ -93,9 +94,9 @@ class Bidding:
                 plan.bid_mw(auction.product) - (market.committed_mw if market else 0.0),
                 plan.bid_price(auction.product),
             )
-            if self.available_mw < self._full_mw:
+            if self.battery_mw < self._full_mw:
                 coming = [
                     cut for cut in memory.cuts if cut.delivery_s > now_s and cut.auction_id != auction.id
                 ]
-                memory.cuts = [*coming, Cut(auction.id, self.available_mw, auction.start_s)]
+                memory.cuts = [*coming, Cut(auction.id, self.battery_mw, auction.start_s)]
         return bids

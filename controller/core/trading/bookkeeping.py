@@ -17,7 +17,7 @@ from controller.times import DAY_S, HOUR_S
 from drivers.contract import Reading
 
 TRUST_CLOCK_S = 900
-"""Time that the clock has jumped over is booked once the new time has held for this long."""
+"""A longer time that the clock has jumped over is booked once the new time has held for this long."""
 
 
 class Bookkeeper:
@@ -28,7 +28,6 @@ class Bookkeeper:
         self._accounts, self._cycles = accounts, cycles
         self._started = self._meter_read = False
         self._blind_since_s: float | None = None
-        self._jump: tuple[float, float] | None = None
 
     def add(
         self,
@@ -56,9 +55,11 @@ class Bookkeeper:
                 paid_shares={product: standing.paid_share for product, standing in standings.items()},
                 states={product: standing.state.value for product, standing in standings.items()},
             )
-            self._cycles.add(now_s, discharged_mwh)
+            self._cycles.add(start_s, now_s, discharged_mwh)
             if tick.flows_mwh is None and self._blind_since_s is None:
                 self._blind_since_s = start_s
+        elif tick.unwatched_s > 0 and self._blind_since_s is None:
+            self._blind_since_s = now_s - tick.unwatched_s
         if reading and tick.snapshot.soc is not None:
             self._read_meter(tick, reading)
         if start_s // HOUR_S != now_s // HOUR_S:
@@ -66,17 +67,18 @@ class Bookkeeper:
         self._memory.booked_s = now_s
 
     def _add_unseen_time(self, until_s: float, prices: PriceView) -> None:
-        """A restart leaves a gap. So does a gateway that boots on an old time, and then sets its clock."""
-        booked_s, started, self._started = self._memory.booked_s, self._started, True
-        if booked_s is not None and until_s > booked_s + 1e-3:
-            if started:
-                self._jump = booked_s, until_s
-            else:
-                self._add_downtime(booked_s, until_s, prices)
-        if self._jump and not 0 <= until_s - self._jump[1] < TRUST_CLOCK_S:
-            if until_s > self._jump[1]:
-                self._add_downtime(*self._jump, prices)
-            self._jump = None
+        """A restart or a sleep leaves a gap. So does a gateway that boots on an old time, and then sets its clock."""
+        memory, booked_s, started, self._started = self._memory, self._memory.booked_s, self._started, True
+        gap_s = 0.0 if booked_s is None else until_s - booked_s
+        in_doubt = started and gap_s >= TRUST_CLOCK_S
+        if (jump_s := memory.jump_s) and (in_doubt or not 0 <= until_s - jump_s[1] < TRUST_CLOCK_S):
+            if until_s > jump_s[1]:
+                self._add_downtime(*jump_s, prices)
+            memory.jump_s = None
+        if in_doubt:
+            memory.jump_s = until_s - gap_s, until_s
+        elif gap_s > 1e-3:
+            self._add_downtime(until_s - gap_s, until_s, prices)
 
     def _add_downtime(self, start_s: float, end_s: float, prices: PriceView) -> None:
         # A clock that was far behind must not make downtime of what is long since booked.
@@ -121,7 +123,7 @@ class Bookkeeper:
             since_s, flows_mwh = last.at_s, self._counted_mwh(last, meter)
         if since_s is not None and flows_mwh:
             self._accounts.add_meter(max(since_s, now_s - KEEP_DAYS * DAY_S), now_s, *flows_mwh)
-            self._cycles.add(now_s, flows_mwh[1])
+            self._cycles.add(since_s, now_s, flows_mwh[1])
         self._memory.meter, self._meter_read, self._blind_since_s = meter, True, None
 
     def _counted_mwh(self, before: Meter, after: Meter) -> tuple[float, float] | None:

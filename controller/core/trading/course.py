@@ -4,16 +4,19 @@ Restoration, the warnings about what cannot be delivered, and what is safe to se
 A course has N steps and N + 1 points, as a plan has. Its first point is now.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.availability import Availability
+from controller.availability.needs import at_points, free_mw, reserved_mw, room_soc, window
+from controller.availability.power import power_over
 from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.core.memory import Outage
 from controller.margins.policy import Estimate
 from controller.market.ledger import Ledger
 from controller.planning.problem import Mask
@@ -26,38 +29,33 @@ class Course:
     estimate: Estimate
     traded_mw: Floats
     sold_mw: Mapping[Product, Floats]
-    """Only the reserves of which something can be held."""
-    charge_mw: Floats
-    """What the battery and the grid allow, for schedule and reserves together."""
-    discharge_mw: Floats
+    """FCR, and any other reserve of which something can be held."""
+    available_mw: Floats
+    """A row for each direction, for schedule and reserves together."""
 
     @classmethod
     def of(
         cls,
         site: Site,
         ledger: Ledger,
-        now_s: float,
-        steps: int,
-        *,
+        available: Availability,
         estimate: Estimate,
-        each_way_mw: tuple[float, float],
-        outages: Iterable[Outage],
+        until_s: float = math.inf,
     ) -> "Course":
-        start_s = int(now_s) // site.step_s * site.step_s
-        starts_s, running = start_s + site.step_s * np.arange(steps), np.ones(steps)
-        for outage in outages:
-            running[(starts_s < outage.end_s) & (starts_s + site.step_s > outage.start_s)] *= (
-                outage.end_s <= now_s
-            )
-        traded_mw, sold_mw = ledger.owed(start_s, site.step_s, steps)
+        """No longer than a plan."""
+        start_s = int(available.now_s) // site.step_s * site.step_s
+        steps = math.ceil(min((until_s - start_s) / site.step_s, site.steps))
+        available_mw = power_over(available.ahead, start_s + site.step_s * np.arange(steps), site.step_s)
+        (traded_mw, sold_mw), running = ledger.owed(start_s, site.step_s, steps), available_mw.any(axis=0)
         return cls(
             site=site,
-            now_s=now_s,
+            now_s=available.now_s,
             estimate=estimate,
             traded_mw=traded_mw,
-            sold_mw={product: running * mw for product, mw in sold_mw.items() if mw.any()},
-            charge_mw=running * min(each_way_mw[0], site.import_mw),
-            discharge_mw=running * min(each_way_mw[1], site.export_mw),
+            sold_mw={
+                product: running * mw for product, mw in sold_mw.items() if product is Product.FCR or mw.any()
+            },
+            available_mw=available_mw,
         )
 
     def with_reserve(self, product: Product, more_mw: Floats) -> "Course":
@@ -75,16 +73,19 @@ class Course:
         return int(instant_s - self.start_s) // self.site.step_s
 
     @cached_property
-    def held_mw(self) -> tuple[Floats, Floats]:
-        """The power that the reserves keep free, downward and upward."""
-        stack, zeros = self.site.stack(self.sold_mw), np.zeros(self.steps)
-        return zeros + stack.down_mw, zeros + stack.up_mw
+    def reserved(self) -> Mask:
+        """For each direction, the steps in which a reserve may be called."""
+        return reserved_mw(self.site, self.sold_mw) > 0
+
+    @property
+    def reserved_at_points(self) -> list[Mask]:
+        return [np.convolve(steps, [1, 1]) > 0 for steps in self.reserved]
 
     @cached_property
     def range_mw(self) -> tuple[Floats, Floats]:
         """The lowest and the highest schedule that leaves the reserves their power."""
-        down_mw, up_mw = self.held_mw
-        return -np.maximum(self.charge_mw - down_mw, 0), np.maximum(self.discharge_mw - up_mw, 0)
+        charge_mw, discharge_mw = free_mw(self.site, self.sold_mw, self.available_mw)
+        return -charge_mw, discharge_mw
 
     @cached_property
     def power_mw(self) -> Floats:
@@ -120,13 +121,10 @@ class Course:
 
         `growth` widens both margins.
         """
-        estimate, (below, above) = self.estimate, self.site.swings(self.sold_mw, long_calls=long_calls)
-        floor, ceiling = self.site.corridor(
-            self.sold_mw or {Product.FCR: np.zeros(self.steps)},
-            estimate.discharge_margin + growth - (1 - room) * below,
-            estimate.charge_margin + growth - (1 - room) * above,
-            long_calls=long_calls,
-        )
+        site, estimate = self.site, self.estimate
+        kept = room * room_soc(site, self.sold_mw, self.available_mw if long_calls else None) + growth
+        kept = np.where(self.reserved, kept + np.reshape(estimate.margins, (-1, 1)), 0)
+        floor, ceiling = at_points(*window(site, self.sold_mw, kept))
         return np.maximum(floor, estimate.empty_soc), ceiling
 
     def steering_corridor(self) -> tuple[Floats, Floats]:

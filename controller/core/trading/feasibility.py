@@ -1,14 +1,17 @@
 """What is owed and cannot be delivered, whatever is still traded."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from controller.availability.availability import Availability
+from controller.availability.direction import DIRECTIONS, Direction
+from controller.availability.needs import need, window
+from controller.availability.power import Cause, Limit, power_in, power_over
 from controller.config.reserves import RESERVES
 from controller.config.site import Site
-from controller.core.memory import Outage
 from controller.core.trading.course import Course
 from controller.margins.policy import Estimate
 from controller.market.auctions import Auctions
@@ -20,7 +23,8 @@ from controller.times import HOUR_S, iso
 
 REFRESH_S = 300
 TOLERANCE_SOC = 0.01
-TOLERANCE_MW = 1e-3
+TOLERANCE = 1.02
+"""Times the power that there is, since a live limit wavers."""
 Span = tuple[float, float]
 
 
@@ -45,48 +49,50 @@ class Feasibility:
         self._near: tuple[object, list[Trouble]] = None, []
         self._far: tuple[object, list[Trouble]] = None, []
 
-    def troubles(
-        self, now_s: float, estimate: Estimate | None, each_way_mw: tuple[float, float], outages: list[Outage]
-    ) -> list[Trouble]:
-        site, ledger = self._site, self._ledger
-        limits = [round(limit_mw / site.battery.power_mw, 2) for limit_mw in each_way_mw]
-        question = now_s // REFRESH_S, ledger.revision, limits, list(outages), estimate is None
+    def troubles(self, available: Availability, estimate: Estimate | None) -> list[Trouble]:
+        site, ledger, now_s, limits = self._site, self._ledger, available.now_s, available.ahead
+        roughly = [
+            limit._replace(most_mw=(round(min(limit.most_mw) / site.battery.power_mw, 2),) * 2)
+            for limit in limits
+        ]
+        question = now_s // REFRESH_S, ledger.revision, roughly, estimate is None
         if question == self._near[0]:
             return self._near[1]
         # A month of positions takes a while, so what lies beyond the horizon is looked at only once in an hour.
         horizon_s = now_s // HOUR_S * HOUR_S + site.steps * site.step_s
-        if (far_question := (horizon_s, ledger.positions_revision, list(outages))) != self._far[0]:
-            far, rated_mw = (horizon_s, math.inf), (site.battery.power_mw,) * 2
+        certain = [limit for limit in limits if limit.cause not in (Cause.BMS, Cause.SEEN)]
+        if (far_question := (horizon_s, ledger.positions_revision, certain)) != self._far[0]:
+            far = horizon_s, math.inf
             self._far = (
                 far_question,
-                [
-                    *_power_troubles(site, ledger, far, rated_mw, outages),
-                    *_capacity_troubles(site, ledger, far),
-                ],
+                _power_troubles(site, ledger, far, certain) + _capacity_troubles(site, ledger, far),
             )
-        found = _power_troubles(site, ledger, (now_s, horizon_s), each_way_mw, outages)
+        found = _power_troubles(site, ledger, (now_s, horizon_s), limits)
         if estimate:
-            course = Course.of(
-                site, ledger, now_s, site.steps, estimate=estimate, each_way_mw=each_way_mw, outages=outages
-            )
-            found += _energy_troubles(course, self._auctions)
+            found += _energy_troubles(Course.of(site, ledger, available, estimate), self._auctions)
         else:
             found += _capacity_troubles(site, ledger, (now_s, horizon_s))
         self._near = question, sorted(found + self._far[1], key=lambda trouble: trouble.start_s)
         return self._near[1]
 
 
-def _power_troubles(
-    site: Site, ledger: Ledger, span_s: Span, each_way_mw: tuple[float, float], outages: list[Outage]
-) -> list[Trouble]:
-    """Of the trader's positions. Our own bids were made to fit."""
-    found = []
-    for start_s in _position_quarters_s(ledger, *span_s):
-        if any(outage.start_s < start_s + QUARTER_S and outage.end_s > start_s for outage in outages):
-            found.append((start_s, "an outage is declared"))
-        elif cause := next(_lacking_power(site, ledger, start_s, each_way_mw), None):
-            found.append((start_s, cause))
-    return _joined(ledger, found, QUARTER_S)
+def _power_troubles(site: Site, ledger: Ledger, span_s: Span, limits: Sequence[Limit]) -> list[Trouble]:
+    """Of any deal, whoever made it."""
+    starts_s, energy_mw, sold_mw = ledger.owed_between(*span_s)
+    there_mw, causes = power_over(limits, starts_s, QUARTER_S), {}
+    for product, size_mw in sold_mw.items():
+        reserve = site.reserves[product]
+        for index in np.flatnonzero(size_mw > TOLERANCE * reserve.max_mw):
+            causes[index] = (
+                f"{size_mw[index]:g} MW of {reserve.name} is sold, and the site may hold {reserve.max_mw:g} MW"
+            )
+    for way in DIRECTIONS:
+        needed_mw = need(site, sold_mw, way).power_mw + np.maximum(way.sign * energy_mw, 0)
+        for index in np.flatnonzero(needed_mw > TOLERANCE * there_mw[way] + 1e-6):
+            most_mw, cause = power_in(limits, way, starts_s[index], starts_s[index] + QUARTER_S)
+            lack = f"it takes {needed_mw[index]:g} MW of {way.name.lower()}, and {cause.words} allows {most_mw:.3g} MW"
+            causes[index] = "an outage is declared" if cause is Cause.OUTAGE else lack
+    return _joined(ledger, [(int(starts_s[index]), causes[index]) for index in sorted(causes)], QUARTER_S)
 
 
 def _capacity_troubles(site: Site, ledger: Ledger, span_s: Span) -> list[Trouble]:
@@ -94,7 +100,7 @@ def _capacity_troubles(site: Site, ledger: Ledger, span_s: Span) -> list[Trouble
     battery, found, last_s = site.battery, [], 0
     low, high = battery.soc_min, battery.soc_max
     for start_s in _position_quarters_s(ledger, *span_s):
-        floor, ceiling = site.window(ledger.sold_mw(start_s))
+        floor, ceiling = window(site, ledger.sold_mw(start_s))
         change = battery.soc_change_at(_positions_mw(ledger, start_s), QUARTER_S / HOUR_S)
         if start_s != last_s + QUARTER_S or not change:
             low, high = floor, ceiling
@@ -118,11 +124,11 @@ def _energy_troubles(course: Course, auctions: Auctions) -> list[Trouble]:
         if abs(miss) < TOLERANCE_SOC:
             continue
         cause = "there is not enough " + ("energy in the battery" if miss < 0 else "room in the battery")
-        held_mw = course.held_mw[int(miss < 0)]
+        reserved = course.reserved[Direction.of(-miss)]
         # A reserve that is short now has an alarm of its own.
-        if firm_mw[step] * miss < 0 or (held_mw[step] and step > first):
+        if firm_mw[step] * miss < 0 or (reserved[step] and step > first):
             found.append((start_s, cause))
-        elif step >= first and held_mw[step + 1 : step + 2].any():
+        elif step >= first and reserved[step + 1 : step + 2].any():
             found.append((start_s + site.step_s, cause))
     return _joined(ledger, found, site.step_s)
 
@@ -152,23 +158,6 @@ def _positions_mw(ledger: Ledger, at_s: int) -> float:
     """The energy that the trader has sold elsewhere."""
     deals = ledger.deals_at(at_s)
     return sum(d.position_mw for d in deals if isinstance(d, Position) and d.product not in RESERVES)
-
-
-def _lacking_power(
-    site: Site, ledger: Ledger, start_s: int, each_way_mw: tuple[float, float]
-) -> Iterator[str]:
-    sold_mw, energy_mw = ledger.sold_mw(start_s), ledger.energy_mw(start_s)
-    stack = site.stack(sold_mw)
-    for way, needed_mw, battery_mw, grid_mw in (
-        ("charge", stack.down_mw + max(-energy_mw, 0), each_way_mw[0], site.import_mw),
-        ("discharge", stack.up_mw + max(energy_mw, 0), each_way_mw[1], site.export_mw),
-    ):
-        if needed_mw > min(battery_mw, grid_mw) + TOLERANCE_MW:
-            limit = "the grid connection" if grid_mw < battery_mw else "the battery"
-            yield f"it takes {needed_mw:g} MW of {way}, and {limit} allows {min(battery_mw, grid_mw):g} MW"
-    for product, size_mw in sold_mw.items():
-        if size_mw > (reserve := site.reserves[product]).max_mw + TOLERANCE_MW:
-            yield f"{size_mw:g} MW of {reserve.name} is sold, and the site may hold {reserve.max_mw:g} MW"
 
 
 def _joined(ledger: Ledger, found: Iterable[tuple[int, str]], step_s: int) -> list[Trouble]:

@@ -11,6 +11,8 @@ from itertools import pairwise
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.direction import DIRECTIONS
+from controller.availability.needs import free_mw, window
 from controller.config.reserves import Product, Reserve
 from controller.core.trading.course import Course
 from controller.market.calendar import Calendar
@@ -44,17 +46,16 @@ class Headroom:
         """The reserve that is safe in each block that has not begun. Restoration may prepare the SOC for it."""
         course, site = self.course, self.course.site
         for product, reserve in site.reserves.items():
-            if not (reserve.enabled or product in course.sold_mw):
+            sold_mw = course.sold_mw.get(product, np.zeros(course.steps))
+            if not (reserve.enabled or sold_mw.any()):
                 continue
             for day in calendar.days(course.now_s, until_s):
                 for start_s, end_s in pairwise(calendar.block_edges_s(day, product)):
                     steps = slice(course.step_at(start_s), course.step_at(end_s))
                     if start_s > course.now_s and steps.stop <= course.steps:
-                        sold_mw = (
-                            float(course.sold_mw[product][steps].max()) if product in course.sold_mw else 0.0
-                        )
+                        size_mw = float(sold_mw[steps].max())
                         yield Block(
-                            product, start_s, end_s, sold_mw, self._reserve_mw(reserve, steps, sold_mw)
+                            product, start_s, end_s, size_mw, self._reserve_mw(reserve, steps, size_mw)
                         )
 
     def energy_mw(self) -> tuple[Floats, Floats]:
@@ -62,8 +63,8 @@ class Headroom:
         course, site, estimate = self.course, self.course.site, self.course.estimate
         floor, ceiling = course.corridor(growth=self.growth)
         growth = np.append(self.growth, self.growth[-1])
-        floor = np.maximum(floor, site.battery.soc_min + estimate.discharge_margin + growth)
-        ceiling = np.minimum(ceiling, site.battery.soc_max - estimate.charge_margin - growth)
+        lowest, highest = window(site, {}, [margin + growth for margin in estimate.margins])
+        floor, ceiling = np.maximum(floor, lowest), np.minimum(ceiling, highest)
         # Restoration buys back the losses as they come.
         path = estimate.soc + np.append(0, np.cumsum(site.soc_changes(course.power_mw) * course.shares))
         energy, room = (
@@ -77,23 +78,21 @@ class Headroom:
         round_trip = site.battery.charge_efficiency * site.battery.discharge_efficiency
         purchase_mw = np.where(course.power_mw > 0, round_trip * purchase_mw, purchase_mw)
         lot_mw = site.config.market.intraday.step_mw or FINEST_LOT * site.battery.power_mw
-        running = course.charge_mw + course.discharge_mw > 0
         sizes_mw = np.minimum(
             [sale_mw, purchase_mw], [highest_mw - course.traded_mw, course.traded_mw - lowest_mw]
         )
-        sell_mw, buy_mw = running * np.floor(np.maximum(sizes_mw, 0) / lot_mw + 1e-6) * lot_mw
+        sell_mw, buy_mw = (
+            course.available_mw.any(axis=0) * np.floor(np.maximum(sizes_mw, 0) / lot_mw + 1e-6) * lot_mw
+        )
         return sell_mw, buy_mw
 
     def _reserve_mw(self, reserve: Reserve, steps: slice, sold_mw: float) -> float:
         course, site = self.course, self.course.site
-        lowest_mw, highest_mw = course.range_mw
-        free_down_mw = float((np.minimum(course.traded_mw, 0) - lowest_mw)[steps].min())
-        free_up_mw = float((highest_mw - np.maximum(course.traded_mw, 0))[steps].min())
         most_mw = reserve.max_mw - sold_mw
-        ways = (free_up_mw, reserve.up, reserve.down), (free_down_mw, reserve.down, reserve.up)
-        for free_mw, holds, restores in ways:
-            if per_mw := holds + restores * reserve.restoration_share:
-                most_mw = min(most_mw, free_mw / per_mw)
+        for way, left_mw in zip(DIRECTIONS, free_mw(site, course.sold_mw, course.available_mw), strict=True):
+            if per_mw := way.calls(reserve) + way.opposite.calls(reserve) * reserve.restoration_share:
+                spare_mw = left_mw - np.maximum(way.sign * course.traded_mw, 0)
+                most_mw = min(most_mw, float(spare_mw[steps].min()) / per_mw)
 
         lot_mw = reserve.step_mw or FINEST_LOT * site.battery.power_mw
         one_lot_mw, before = np.zeros(course.steps), self._misses(course)

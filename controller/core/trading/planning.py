@@ -1,6 +1,7 @@
 """The plan in use, and whether a new one is wanted."""
 
 import math
+from collections.abc import Collection
 
 from controller.config.site import Site
 from controller.planning.problem import Plan, Problem
@@ -18,8 +19,8 @@ class Planning:
         self.error: str | None = None
         self.reason: str | None = "start"
         """Why a new plan is wanted."""
-        self.overtaken = False
-        """An award or an outage during the solve has changed the question, so its answer makes no bids."""
+        self.void: list[tuple[float, float]] = []
+        """The times for which the question has changed during the solve, so that its answer makes no bids."""
         self._max_age_s = site.config.planner.max_age_hours * HOUR_S
         self._failed_s = -math.inf
 
@@ -27,11 +28,12 @@ class Planning:
         """An urgent reason takes the place of one that is waiting."""
         self.reason = reason if urgent else self.reason or reason
 
-    def overtake(self, reason: str) -> None:
-        self.reason, self.overtaken = reason, True
+    def overtake(self, reason: str, spans_s: Collection[tuple[float, float]] = ((0, math.inf),)) -> None:
+        if spans_s:
+            self.reason, self.void = reason, [*{*self.void, *spans_s}]
 
     def begin(self) -> None:
-        self.reason, self.overtaken = None, False
+        self.reason, self.void = None, []
 
     def adopt(self, problem: Problem, plan: Plan) -> None:
         self.margin_growth = float(problem.margin.growth.mean())

@@ -1,14 +1,14 @@
 """Put what the core knows into a problem for the planner."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.power import Cause, Limit, power_over
 from controller.config.reserves import AFRR, RESERVES
 from controller.config.site import Site
-from controller.core.memory import Outage
 from controller.margins.policy import Outlook, Policy
 from controller.market.auctions import Auctions
 from controller.market.calendar import Calendar, Product
@@ -36,8 +36,7 @@ def build_problem(
     prices: PriceView,
     policy: Policy,
     last_plan: Plan | None,
-    available_mw: float,
-    outages: Iterable[Outage],
+    limits: Sequence[Limit],
     may_bid: bool,
     discharge_left_mwh: BudgetLeft | None = None,
 ) -> Problem:
@@ -79,9 +78,7 @@ def build_problem(
     visits = last_plan.visits_from(start_s, site.steps) if last_plan else np.zeros(site.steps, np.int8)
     for broken in auctions.broken(now_s):
         visits[(starts_s > broken.start_s) & (starts_s <= broken.end_s)] = 0
-    available = np.full(site.steps, available_mw)
-    for outage in outages:
-        available[(starts_s < outage.end_s) & (starts_s + site.step_s > outage.start_s)] = 0
+    own_limits = (limit for limit in limits if limit.cause is not Cause.GRID)
 
     # The plan starts with the step, so wind the SOC back over the part of it that has passed.
     passed = site.battery.soc_change_at(float(energy_mw[0]), (now_s - start_s) / HOUR_S)
@@ -94,7 +91,8 @@ def build_problem(
         soc=min(1.0, max(0.0, estimate.soc - passed)),
         energy=energy,
         reserves=reserves,
-        available_mw=available,
+        available_mw=power_over(limits, starts_s, site.step_s),
+        battery_mw=power_over(own_limits, starts_s, site.step_s).min(axis=0),
         soc_drift=prospect.soc_drift,
         margin=prospect.margins,
         empty_soc=estimate.empty_soc,

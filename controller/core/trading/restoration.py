@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.availability import Availability
+from controller.availability.direction import CHARGE
+from controller.availability.needs import AFRR_OF
+from controller.availability.power import Cause
 from controller.config.reserves import AFRR, Product
 from controller.config.site import Site
-from controller.core.memory import Outage
 from controller.core.reserve.standing import Standing
 from controller.core.trading.course import Course
 from controller.core.trading.steering import LOOK_AHEAD_HOURS, far_mw, near_mw, undoable_mw
@@ -31,16 +33,6 @@ UNFILLED_LASTS_S = 2 * HOUR_S
 PROTECT_S = 60
 PROTECTED_ROOM = 0.5
 """Imbalance defends only this share of the room for activation, so that orders are tried first."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Battery:
-    """What restoration is told about the battery."""
-
-    now_s: float
-    estimate: Estimate
-    each_way_mw: tuple[float, float]
-    outages: list[Outage]
 
 
 class Restoration:
@@ -67,10 +59,16 @@ class Restoration:
         return None if any(map(_is_order, self._ledger.deals_at(delivery_s))) else delivery_s
 
     def order(
-        self, delivery_s: int, battery: Battery, prices: PriceView, plan: Plan | None, rule: VisitRule | None
+        self,
+        delivery_s: int,
+        available: Availability,
+        estimate: Estimate,
+        prices: PriceView,
+        plan: Plan | None,
+        rule: VisitRule | None,
     ) -> list[Bid]:
-        site, now_s, self._ordered_s = self._site, battery.now_s, delivery_s
-        course = self.course(battery, self._horizon_s(battery, delivery_s))
+        site, now_s, self._ordered_s = self._site, available.now_s, delivery_s
+        course = Course.of(site, self._ledger, available, estimate, self._horizon_s(available, delivery_s))
         step, left = course.step_at(delivery_s), self._cycles.left(now_s)
         spent = left is not None and left <= 0
         floor, ceiling = course.steering_corridor()
@@ -81,7 +79,10 @@ class Restoration:
 
         wanted_mw = near_mw(course, step, path, floor, ceiling)
         wanted_mw = undoable_mw(course, step, wanted_mw, floor, ceiling)
-        if spent and not course.held_mw[0][: step + 2 + math.ceil(LOOK_AHEAD_HOURS / site.step_h)].any():
+        if (
+            spent
+            and not course.reserved[CHARGE][: step + 2 + math.ceil(LOOK_AHEAD_HOURS / site.step_h)].any()
+        ):
             # With no reserve at stake, a sale may only undo a purchase.
             wanted_mw = min(wanted_mw, max(-float(course.power_mw[step]), 0))
         path[step + 1 :] += site.battery.soc_change_at(_within_range(course, step, wanted_mw), site.step_h)
@@ -91,19 +92,6 @@ class Restoration:
         if not (power_mw := self._in_lots(course, step, wanted_mw)):
             return []
         return self._auctions.order(delivery_s, power_mw, float(price[step]))
-
-    def course(self, battery: Battery, until_s: float) -> Course:
-        site, now_s = self._site, battery.now_s
-        steps = min(math.ceil(until_s / site.step_s) - int(now_s) // site.step_s, site.steps)
-        return Course.of(
-            site,
-            self._ledger,
-            now_s,
-            steps,
-            estimate=battery.estimate,
-            each_way_mw=battery.each_way_mw,
-            outages=battery.outages,
-        )
 
     def unfilled(self, now_s: float) -> list[Bid]:
         """The latest orders, if so many in a row were less than half filled that the market cannot be relied on."""
@@ -118,28 +106,27 @@ class Restoration:
         lasting = len(orders) >= self._rules.unfilled_orders and now_s < orders[0].end_s + UNFILLED_LASTS_S
         return orders if lasting else []
 
-    def protects(self, now_s: float) -> bool:
-        return self._rules.protect_reserve and bool(self.unfilled(now_s))
-
-    def protection_mw(self, battery: Battery) -> float:
+    def protection_mw(self, available: Availability, estimate: Estimate) -> float:
         """What to add to the traded power now, as imbalance, so that the reserve stays whole."""
-        moment = battery.now_s // PROTECT_S, self._ledger.revision
+        moment = available.now_s // PROTECT_S, self._ledger.revision
         if self._protection is None or self._protection[0] != moment:
-            course = self.course(battery, battery.now_s + FAR_HOURS * HOUR_S)
+            course = Course.of(
+                self._site, self._ledger, available, estimate, available.now_s + FAR_HOURS * HOUR_S
+            )
             floor, ceiling = course.corridor(PROTECTED_ROOM, long_calls=False)
             # Only a reserve is worth imbalance.
-            down, up = (np.convolve(held_mw, [1, 1]) > 0 for held_mw in course.held_mw)
+            down, up = course.reserved_at_points
             floor, ceiling = np.where(up, floor, -np.inf), np.where(down, ceiling, np.inf)
             wanted_mw = near_mw(course, 0, self._path(course, 0), floor, ceiling)
             # The end of a step must not make the pace.
             self._protection = moment, _within_range(course, 0, wanted_mw * float(course.shares[0]))
         return self._protection[1]
 
-    def _horizon_s(self, battery: Battery, delivery_s: int) -> float:
+    def _horizon_s(self, available: Availability, delivery_s: int) -> float:
         """A day whose day-ahead auction is still open is for the plan to mend."""
-        now_s = battery.now_s
+        now_s, outages = available.now_s, (limit for limit in available.ahead if limit.cause is Cause.OUTAGE)
         near_s = delivery_s + self._site.step_s + LOOK_AHEAD_HOURS * HOUR_S
-        for outage in sorted(battery.outages, key=lambda outage: outage.start_s):
+        for outage in sorted(outages, key=lambda outage: outage.start_s):
             if outage.start_s < near_s and outage.end_s > delivery_s:
                 near_s += outage.end_s - max(outage.start_s, delivery_s)
         open_s = [a.start_s for a in self._auctions.open(now_s) if a.product is Product.DAY_AHEAD]
@@ -148,7 +135,7 @@ class Restoration:
     def _path(self, course: Course, step: int) -> Floats:
         """With the aFRR call of now going on to the end of this step."""
         power_mw = course.power_mw.copy()
-        down_mw, up_mw = (course.sold_mw.get(p, np.zeros(course.steps)) for p in reversed(AFRR))
+        down_mw, up_mw = (course.sold_mw.get(p, np.zeros(course.steps)) for p in AFRR_OF)
         power_mw[: step + 1] += np.clip(self._call_mw, -down_mw, up_mw)[: step + 1]
         return course.path(power_mw)
 
@@ -184,7 +171,7 @@ def _with_visits(
     visits = plan.visits_from(course.start_s, course.steps + 1)
     if not visits.any():
         return floor, ceiling
-    down, up = (np.convolve(held_mw, [1, 1]) > 0 for held_mw in course.held_mw)
+    down, up = course.reserved_at_points
     way = np.ones(2 * (rule.hold_steps + 2 * course.site.travel_steps) + 1)
     for side in rule.sides:
         at_visit, target = visits == side, rule.target(side) or 0.0

@@ -80,7 +80,7 @@ def far_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Floa
 
 def _look_ahead(course: Course, step: int) -> int:
     """The last point that an order for this step answers for. An outage does not count toward the time."""
-    running = np.cumsum((course.charge_mw + course.discharge_mw > 0)[step + 1 :])
+    running = np.cumsum(course.available_mw[:, step + 1 :].any(axis=0))
     more_steps = np.searchsorted(running, math.ceil(LOOK_AHEAD_HOURS / course.site.step_h)) + 1
     return min(step + 1 + int(more_steps), course.steps)
 

@@ -20,7 +20,10 @@ log = logging.getLogger(__name__)
 
 ORDER_S = 10
 FURTHEST_DAYS = 366
-PAUSED = "Paused: no scheduled power and no new bids. Reserve that is sold goes on."
+PAUSED = (
+    "Paused: no scheduled power, no new bids and no restoration. Reserve that is sold goes on, but nothing keeps "
+    "its energy, so it may run short within hours."
+)
 STANDING_BY = (
     "Paused before taking control: nothing is written to the device, and nothing is bid, until you resume."
 )
@@ -119,6 +122,10 @@ def _declare_outage(core: Core, order: Order) -> Answer:
 
 async def _acknowledge(daemon: Daemon) -> Answer:
     if not daemon.writer.damaged:
+        if daemon.core.sensing.validator.balance.probe_now():
+            return Answer(
+                text="Acknowledged: a little power may flow now, to see if the SOC follows it again."
+            )
         return Answer(text="The store is not marked as damaged; nothing has changed.")
     try:
         await daemon.writer.acknowledge_damage()

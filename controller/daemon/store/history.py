@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from controller.availability.needs import window
 from controller.config.reserves import AFRR
 from controller.core.core import Core
 from controller.margins.estimation.estimator import Recalibration
@@ -40,7 +41,7 @@ class Sample:
 
     @classmethod
     def of(cls, core: Core, at_s: int) -> Self:
-        window_low, window_high = core.site.window(core.sold_mw)
+        window_low, window_high = window(core.site, core.sold_mw)
         soc_range = core.learning.soc_range
         called_mw = sum(core.dispatcher.last.called_mw.get(product, 0.0) for product in AFRR)
         return cls(

@@ -100,6 +100,21 @@ def _add_the_second_end(estimator: Json) -> None:
     }
 
 
+def _to_format_3(database: sqlite3.Connection) -> None:
+    """The count of cycles gets a start of its own, and the power that lasts moves to the device's verdicts."""
+    rows = database.execute("SELECT name, json, crc FROM state WHERE name IN ('memory', 'before_shadow')")
+    for name, text, crc in rows.fetchall():
+        memory = _unsealed(text, crc)
+        if memory.get("booked_s") is not None:
+            # The end of shadow mode moved the first start, and kept the cycles from before it.
+            memory["counted_since_s"] = min(
+                [memory["first_start_s"], *map(int, memory.get("discharged_mwh", {}))]
+            )
+        if seen := memory.get("last_seen"):
+            memory["verdicts"] = {"device": {"powers": 2 * [{"lasting_mw": seen.pop("available_mw")}]}}
+        database.execute("REPLACE INTO state VALUES (?, ?, ?)", (name, *_sealed(memory)))
+
+
 def _unsealed(text: str, crc: int) -> Json:
     """A migration must not put a good checksum on a bad record."""
     if not isinstance(text, str) or zlib.crc32(text.encode()) != crc:
@@ -119,4 +134,4 @@ def _run(database: sqlite3.Connection, script: str) -> None:
         database.execute(statement)
 
 
-MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_to_format_1, _to_format_2]
+MIGRATIONS: list[Callable[[sqlite3.Connection], None]] = [_to_format_1, _to_format_2, _to_format_3]

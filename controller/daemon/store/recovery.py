@@ -94,6 +94,8 @@ def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> None:
         stored.before_shadow = before or copy.deepcopy(stored.memory)
     if shadow or before is None:
         return
+    # The meter will tell the cycles of the time in between.
+    counted = before if before.meter else stored.memory
     shadow_bids = sum(map(is_shadow, stored.deals))
     stored.deals = [deal for deal in stored.deals if not is_shadow(deal)]
     stored.memory = replace(
@@ -104,8 +106,9 @@ def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> None:
         revenue=before.revenue,
         booked_s=before.booked_s,
         meter=before.meter,
-        # The meter will tell the cycles of the time in between.
-        discharged_mwh=(before if before.meter else stored.memory).discharged_mwh,
+        discharged_mwh=counted.discharged_mwh,
+        counted_since_s=counted.counted_since_s,
+        jump_s=before.jump_s,
         compliance=before.compliance,
         took_control=False,
     )

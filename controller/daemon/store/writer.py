@@ -66,6 +66,7 @@ class StoreWriter:
         self._outbox = Outbox(folder.outbox)
         self._before_shadow, self._stored_plan = stored.before_shadow, stored.plan
         self._tried_s: float | None = None
+        self._verdicts: object = None
         self._undo = _Undo()
         self._unfiled: dict[str, list[Bid]] = {}
         self._expired: list[str] = []
@@ -89,8 +90,13 @@ class StoreWriter:
 
     def save_if_due(self) -> None:
         period_s = RETRY_S if self.store_error or self.outbox_error else SAVE_S
-        if self._tried_s is None or abs(self._core.now_s - self._tried_s) >= period_s:
-            self._tried_s = self._core.now_s
+        verdicts = self._core.memory.verdicts.gist
+        if (
+            self._tried_s is None
+            or abs(self._core.now_s - self._tried_s) >= period_s
+            or verdicts != self._verdicts
+        ):
+            self._tried_s, self._verdicts = self._core.now_s, verdicts
             self.saving.start()
 
     async def save(self) -> bool:

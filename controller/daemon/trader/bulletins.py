@@ -84,7 +84,7 @@ class Bulletins:
     def _moment(self) -> object:
         """Changes whenever a bulletin may have."""
         core, plan = self._core, self._core.planning.plan
-        state = core.memory.serial, core.snapshot.soc is None, core.trading.bidding.available_mw // 0.1
+        state = core.memory.serial, core.snapshot.soc is None, core.trading.bidding.battery_mw // 0.1
         return core.now_s // REFRESH_S, core.trading.ledger.revision, id(plan), state
 
     def _listed(self, headroom: Headroom) -> Json:

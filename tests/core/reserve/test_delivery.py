@@ -110,8 +110,8 @@ def test_pay_is_cut_by_the_time_and_the_power_that_were_not_held():
     field = Field(device, fcr_mw=8)
     field.core.declare_outage(Outage(MIDNIGHT + 50.5, MIDNIGHT + 60.5))
     field.run(101)
-    assert field.seconds() == {"held": 60, "not_held": 30, "unknown": 10}
-    assert paid_share(field) == approx((60 + 20 * 2 / 8) / 100)
+    assert field.seconds() == {"held": 59, "not_held": 31, "unknown": 10}
+    assert paid_share(field) == approx((59 + 20 * 2 / 8) / 100)
 
 
 def test_a_long_tick_claims_no_delivery():

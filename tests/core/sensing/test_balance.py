@@ -23,7 +23,7 @@ def test_nothing_is_traded_on_a_bms_restart_or_learned_from_it(soc, seconds, sho
         socs.add(field.core.snapshot.soc)
     assert (orders, field.recalibrations, field.alarms) == ([], [], {})
     assert socs <= {soc, None}
-    assert field.core.sensing.derating.available_mw == 10
+    assert field.core.trading.bidding.battery_mw == 10
 
 
 def test_a_restart_behind_a_dropped_link_is_doubted_too():

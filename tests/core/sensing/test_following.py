@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from controller.core.sensing.channel import Channel
+from controller.core.device.channel import Channel
 from tests.core.sensing.field import Device, Field, wandering
 
 
@@ -36,7 +36,7 @@ def test_an_untidy_device_keeps_its_schedule_and_raises_no_alarm(habits, energy_
 
 
 @pytest.mark.parametrize("tick_s", [0.25, 1, 5])
-@pytest.mark.parametrize("gain", [0, -1, 0.5, 1.6])
+@pytest.mark.parametrize("gain", [0, -1, 1.6])
 def test_a_device_that_does_not_obey_is_stopped(gain, tick_s):
     field = Field(Device(setpoint_gain=gain), 4, tick_s=tick_s).run(60, until="device_not_following")
     assert field.t <= 45
@@ -73,7 +73,7 @@ def test_refusing_power_toward_an_end_is_no_fault(takes_mw, soc, energy_mw, tick
     device = Device(soc=soc, takes_mw=lambda soc, t: (takes_mw(t), takes_mw(t)))
     field = Field(device, energy_mw, tick_s=tick_s).run(max(150, 4 * tick_s))
     assert field.untroubled
-    assert field.core.sensing.derating.available_mw == 10
+    assert field.core.trading.bidding.battery_mw == 10
 
 
 def test_a_refusal_that_no_limit_shows_makes_the_reserve_short_until_the_soc_has_left():

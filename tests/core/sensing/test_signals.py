@@ -67,22 +67,23 @@ def test_a_limit_above_the_configured_power_can_be_true(shown):
 )
 def test_a_low_limit_at_rest_is_a_derating_unless_the_end_is_near(soc, limit, available_mw):
     field = Field(Device(soc=soc, shows=lambda t, reading: {f"{limit}_limit_mw": 3.0})).run(30)
-    derating = field.core.sensing.derating
-    assert derating.fit_to_bid == (available_mw == 10)
+    bidding = field.core.trading.bidding
+    assert bidding.fit == (available_mw == 10)
     field.run(40)
-    assert (derating.available_mw, derating.fit_to_bid) == (available_mw, True)
-    assert derating.each_way_mw == ((available_mw, 10) if limit == "charge" else (10, available_mw))
+    assert (bidding.battery_mw, bidding.fit) == (available_mw, True)
+    each_way_mw = tuple(power.lasting_mw for power in field.core.device.powers)
+    assert each_way_mw == ((available_mw, 10) if limit == "charge" else (10, available_mw))
 
 
 @pytest.mark.parametrize(("soc", "energy_mw", "limit"), [(0.76, -5, "charge"), (0.34, 5, "discharge")])
 def test_a_limit_that_falls_on_the_way_to_an_end_is_a_taper(soc, energy_mw, limit):
     device = Device(soc=soc, shows=lambda t, reading: {f"{limit}_limit_mw": max(10 - t / 5, 2.0)})
-    assert Field(device, energy_mw).run(200).core.sensing.derating.available_mw == 10
+    assert Field(device, energy_mw).run(200).core.trading.bidding.battery_mw == 10
 
 
 def test_a_config_that_claims_too_much_is_held_to_the_devices_rating():
     field = Field(Device(soc=0.7, shows=lambda t, reading: {"rated_mw": 6.0}), 5, 2).run(10)
-    assert (field.command.power_mw, field.core.sensing.derating.available_mw) == approx((4, 6))
+    assert (field.command.power_mw, field.core.trading.bidding.battery_mw) == approx((4, 6))
     assert set(field.alarms) == {"rating_overstated"}
 
 

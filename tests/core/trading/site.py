@@ -1,13 +1,16 @@
 """A core on the emulator's plant, with deals and prices of our choosing and no planner. It ticks each 5 minutes."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from controller.backtest.plant import build_plant, call_what_is_sold
+from controller.backtest.plant import build_plant, call_what_is_sold, rules_of, sold_at
 from controller.core.alarms import alarms_of
 from controller.core.core import Core
 from controller.market.deals import Position, Version
 from controller.market.review import Award, review
 from controller.market.series import Prices, PriceSeries
+from sim.judge.judge import Judge
 from tests.core.bench_top import HOUR, MIDNIGHT
 from tests.support import make_config
 
@@ -43,7 +46,8 @@ class SimulatedSite:
         self.plant = build_plant(self.config, self.now_s)
         self.core = Core(self.config, self.prices, self.now_s, bids=deals)
         call_what_is_sold(self.plant, self.core.trading.ledger)
-        self.fills, self.orders, self.short_s, self.alarmed_h = True, [], 0, {}
+        self.fills, self.orders, self.alarmed_h = True, [], {}
+        self.judge = Judge(self.plant, rules_of(self.config))
         self._tick()
 
     def run_to(self, hour):
@@ -64,6 +68,10 @@ class SimulatedSite:
         self.core.take(review(notices, self.core.trading.ledger.get, self.now_s))
 
     @property
+    def short_s(self):
+        return self.judge.verdict.short_s
+
+    @property
     def revenue(self):
         return self.core.trading.accounts.revenue
 
@@ -79,12 +87,13 @@ class SimulatedSite:
     def _tick(self):
         plant, core = self.plant, self.core
         plant.advance(self.now_s)
+        sold = sold_at(core.trading.ledger, self.now_s - TICK_S)
+        self.judge.add(replace(sold, energy_mw=core.dispatcher.last.scheduled_mw))
         core.observe(self.now_s, plant.measure())
         for order in core.restore():
             self.orders.append(order)
             self.send(Award(order.id, abs(order.power_mw) * self.fills))
         if command := core.command():
             plant.setpoint_mw, plant.reserve_mw = command.power_mw, command.fcr_mw
-        self.short_s += TICK_S * (core.site.shortfall_mwh(plant.true_soc, plant.true_soc, core.sold_mw) > 0)
         for alarm in alarms_of(core):
             self.alarmed_h.setdefault(alarm, (self.now_s - MIDNIGHT) / HOUR)

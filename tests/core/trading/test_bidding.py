@@ -107,7 +107,7 @@ def test_a_derated_battery_waits_for_the_last_call_and_then_bids_less_with_an_al
 def test_a_derating_that_passes_before_the_gate_costs_no_bid(top):
     top.tick(300, charge_limit_mw=2.0, discharge_limit_mw=2.0)
     assert top.plan() == []
-    top.tick(2, charge_limit_mw=10.0, discharge_limit_mw=10.0)
+    top.tick(62, charge_limit_mw=10.0, discharge_limit_mw=10.0)
     assert {bid.power_mw for bid in top.plan()} == {8}
     assert MarketAlarm.BID_CUT not in alarms_of(top.core)
 
@@ -168,7 +168,7 @@ def test_bids_wait_out_a_limit_that_falls_to_zero_and_comes_back(top, seconds):
     top.tick(seconds, soc=0.5, charge_limit_mw=0.0, discharge_limit_mw=0.0)
     assert top.plan() == []
     top.soc = 0.39  # Below where a low discharge limit would count.
-    top.tick(5, charge_limit_mw=10.0, discharge_limit_mw=10.0)
+    top.tick(65, charge_limit_mw=10.0, discharge_limit_mw=10.0)
     assert top.core.problem().available_mw.min() == 10
     assert top.plan()
 

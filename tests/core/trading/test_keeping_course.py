@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.availability.needs import window
 from controller.core.memory import Outage
 from controller.core.reserve.standing import Standing, State
 from controller.market.calendar import Product
@@ -28,9 +29,10 @@ def test_the_trade_that_falls_into_an_outage_is_made_before_it(sign):
     cycle = [bid(DAY_AHEAD, sign * 8, 20, 21), bid(DAY_AHEAD, -sign * 8, 26, 27)]
     site = SimulatedSite([*cycle, bid(FCR, 8, 28, 32)], start_h=13.5)
     site.core.declare_outage(outage(23.5, 28))
+    assert [trouble.deals for trouble in site.core.troubles] == [(cycle[1],)]
     site.run_to(32)
     hours, _ = site.ordered
-    assert (site.short_s, site.alarmed_h.keys() & {"undeliverable", "reserve_at_risk"}) == (0, set())
+    assert (site.short_s, "reserve_at_risk" in site.alarmed_h) == (0, False)
     assert not ((hours >= 23.5) & (hours < 28)).any()
 
 
@@ -38,8 +40,8 @@ def test_an_outage_that_cannot_be_mended_is_warned_of_at_once():
     site = SimulatedSite([bid(DAY_AHEAD, -8, 2, 3), bid(FCR, 8, 4, 8)], soc=0.02)
     assert site.core.troubles == []
     site.core.declare_outage(outage(0.25, 4))
-    assert "from 2024-06-12T02:00:00Z" in str(site.core.troubles[0])
-    assert "not enough energy" in str(site.core.troubles[0])
+    assert "from 2024-06-12T02:00:00Z" in str(site.core.troubles[1])
+    assert "not enough energy" in str(site.core.troubles[1])
     assert site.run_to(0.1).alarmed_h["undeliverable"] < 0.1
 
 
@@ -75,7 +77,7 @@ def test_orders_that_are_not_filled_raise_an_alarm_early_and_imbalance_protects_
 def test_one_order_that_is_filled_ends_the_alarm():
     site = SimulatedSite([bid(FCR, 8, 0, 4)], soc=0.05)
     site.fills = False
-    assert site.run_to(0.75).core.trading.restoration.protects(site.now_s)
+    assert site.run_to(0.75).core.trading.protects(site.now_s)
     site.fills = True
     assert not site.run_to(1).core.trading.restoration.unfilled(site.now_s)
 
@@ -91,7 +93,7 @@ def test_orders_leave_the_reserve_its_share_of_the_grid_connection(soc, key, pow
 def test_with_the_budget_spent_only_a_reserve_is_worth_a_sale():
     def sold_mwh(deals):
         site = SimulatedSite(deals, soc=0.95, battery__cycles_per_day=1, start_h=-1)
-        site.core.trading.cycles.add(site.now_s, 200)
+        site.core.trading.cycles.add(site.now_s, site.now_s, 200)
         site.run_to(8)
         assert "cycle_budget_spent" in site.alarmed_h
         return site.plant.discharged_mwh, site.short_s
@@ -163,6 +165,6 @@ def test_an_order_for_a_call_is_no_larger_than_later_orders_could_undo_if_the_ca
     site = SimulatedSite([bid(UP, 10, 0, 2), bid(UP, 9, 2, 6), bid(DOWN, 4, 2, 6)], soc=0.72, start_h=0.75)
     trading = site.core.trading
     trading.restoration.note(600, {UP: Standing(State.DELIVERED, 10, 10, 10, 1)})
-    battery = trading.battery(site.now_s, site.core.learning.estimate)
-    [order] = trading.restoration.order(site.now_s + 2700, battery, trading.prices, None, None)
-    assert 0.72 - 0.95 * order.power_mw / 4 / 20 < site.core.site.window({UP: 9, DOWN: 4})[1] - 0.03
+    known = site.core.available, site.core.learning.estimate
+    [order] = trading.restoration.order(site.now_s + 2700, *known, trading.prices, None, None)
+    assert 0.72 - 0.95 * order.power_mw / 4 / 20 < window(site.core.site, {UP: 9, DOWN: 4})[1] - 0.03

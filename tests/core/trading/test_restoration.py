@@ -1,11 +1,8 @@
-import numpy as np
 import pytest
 from pytest import approx
 
-from controller.core.reserve.alert import AlertState
 from controller.market.calendar import Product
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop, award
-from tests.support import make_config
 
 
 def orders(soc, **more):
@@ -34,19 +31,6 @@ def test_energy_is_bought_ahead_of_a_sale_that_would_run_dry():
     sale = award(Product.DAY_AHEAD, 5, MIDNIGHT + HOUR, 1)
     # 5 MWh sold takes 0.5263 of the capacity. Buying the 0.0263 that is missing in 15 min takes 1.1 MW.
     assert orders(0.5, fcr_mw=0, bids=[sale]) == [(1800, approx(-1.1))]
-
-
-@pytest.mark.parametrize(("hz", "seconds"), [(49.94, 900), (50.11, 300), (49.79, 1)])
-def test_alert_state_begins_with_a_lasting_deviation_and_excuses_two_hours_more(hz, seconds):
-    alert = AlertState(make_config().market.fcr)
-    alert.add_seconds(np.array([hz] * (seconds - 1) + [50.0] + [hz] * (seconds - 1)))
-    assert not alert.excused
-    alert.add(hz, 1)
-    assert alert.active
-    alert.add_seconds(np.full(7199, 50.0))
-    assert (alert.active, alert.excused) == (False, True)
-    alert.add(50.0, 1)
-    assert not alert.excused
 
 
 def test_orders_go_out_at_their_lead_time_and_no_earlier():

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+from controller.availability.availability import Cover
+from controller.availability.direction import DIRECTIONS, Direction
+from controller.availability.needs import window
 from controller.config.reserves import RESERVES, Product
-from controller.core.reserve.compliance import View
 from controller.core.reserve.standing import Shortfall, State, Totals
 from controller.daemon.tick import Daemon
 from controller.daemon.web.topics.metric import JOULES, WATTS, Json, Metric, field_of
@@ -14,13 +16,14 @@ def status(daemon: Daemon) -> Json:
     core = daemon.core
     window_low, window_high = _window(daemon)
     return {
+        "available": {way.name.lower(): _available(daemon, way) for way in DIRECTIONS},
         "fcr": {
             **_product(daemon, Product.FCR),
             "droop": "device" if daemon.config.control.device_droop else "controller",
             "window_low": window_low,
             "window_high": window_high,
             "alert_state": core.compliance.alert.active,
-            "excused": core.compliance.alert.excused,
+            "excused": bool(core.compliance.alert.excused),
             "excused_seconds": core.memory.compliance.excused_seconds,
             "reserve_mode": field_of(core.dispatcher.reserve_mode, "weight"),
         },
@@ -33,9 +36,29 @@ def status(daemon: Daemon) -> Json:
     }
 
 
+def _available(daemon: Daemon, direction: Direction) -> Json:
+    """Without a trusted reading, nothing is known to be there."""
+    available = daemon.core.available
+    power, likely, worst = (
+        available.likely and one and one[direction]
+        for one in (available.power, available.likely, available.worst)
+    )
+    return {
+        "power_mw": power and power.amount,
+        "power_limited_by": power and power.cause,
+        "likely_mwh": likely and max(likely.amount, 0.0),
+        "sure_mwh": worst and max(worst.amount, 0.0),
+        "energy_limited_by": worst and worst.cause,
+    }
+
+
+def _each_way(key: str) -> Callable[[Daemon], dict[str, float | None]]:
+    return lambda daemon: {way.name.lower(): _available(daemon, way)[key] for way in DIRECTIONS}
+
+
 def _product(daemon: Daemon, product: Product) -> Json:
     totals = daemon.core.memory.compliance.of(product)
-    reported, worst_case = _views(daemon, product) or (None, None)
+    reported, worst_case = daemon.core.covers(product) or (None, None)
     return {
         "committed_mw": _sold_mw(daemon, product),
         "headroom_mw": _held_mw(daemon, product),
@@ -50,7 +73,7 @@ def _product(daemon: Daemon, product: Product) -> Json:
 
 
 def _window(daemon: Daemon) -> tuple[float, float]:
-    return daemon.core.site.window(daemon.core.sold_mw)
+    return window(daemon.core.site, daemon.core.sold_mw)
 
 
 def _sold_mw(daemon: Daemon, product: Product) -> float:
@@ -79,12 +102,6 @@ def _state(daemon: Daemon, product: Product) -> State | None:
     return standing.state if standing else None
 
 
-def _views(daemon: Daemon, product: Product) -> tuple[View, View] | None:
-    core = daemon.core
-    out = core.absence is not None
-    return core.compliance.views(core.snapshot, core.learning.estimate, core.sold_mw, product, out=out)
-
-
 def _each(
     value: Callable[[Daemon, Product], float | None],
 ) -> Callable[[Daemon], dict[Product, float | None]]:
@@ -96,13 +113,14 @@ def _totals(daemon: Daemon, product: Product) -> Totals:
 
 
 def _sure_mw(daemon: Daemon, product: Product) -> float | None:
-    views = _views(daemon, product)
+    views = daemon.core.covers(product)
     return views[1].deliverable_mw if views else None
 
 
-def _view(view: View | None, total: Shortfall) -> Json:
+def _view(view: Cover | None, total: Shortfall) -> Json:
     return {
         "deliverable_mw": view and view.deliverable_mw,
+        "limited_by": view and view.cause,
         "distance_soc": view and view.distance_soc,
         "short": view and bool(view.short),
         "shortfall_seconds": total.seconds,
@@ -111,8 +129,8 @@ def _view(view: View | None, total: Shortfall) -> Json:
 
 
 def _compliance(prefix: str, basis: str, index: int) -> list[Metric]:
-    def view(d: Daemon) -> View | None:
-        views = _views(d, Product.FCR)
+    def view(d: Daemon) -> Cover | None:
+        views = d.core.covers(Product.FCR)
         return views[index] if views else None
 
     def total(d: Daemon) -> Shortfall:
@@ -125,7 +143,7 @@ def _compliance(prefix: str, basis: str, index: int) -> list[Metric]:
         Metric(f"{prefix}_distance_ratio", f"SOC to the nearer edge of the FCR window, {basis}. Negative outside.",
                lambda d: field_of(view(d), "distance_soc"), live=True),
         Metric(f"{prefix}_missing_joules", f"Energy, or room for it, that the reserve lacks now, {basis}.",
-               lambda d: field_of(view(d), "shortfall_mwh"), scale=JOULES, live=True),
+               lambda d: field_of(view(d), "lacking_mwh"), scale=JOULES, live=True),
         Metric(f"{prefix}_shortfall_seconds_total", f"Time in which the reserve was short, {basis}.",
                lambda d: total(d).seconds),
         Metric(f"{prefix}_shortfall_joules_total", f"The missing energy, {basis}. Each hour adds its mean.",
@@ -156,11 +174,15 @@ METRICS: dict[str, list[Metric]] = {
         Metric("fcr_alert_state", "1 while the grid is in alert state.",
                lambda d: d.core.compliance.alert.active, live=True),
         Metric("fcr_excused", "1 in alert state and its recovery, when the FCR window may be left.",
-               lambda d: d.core.compliance.alert.excused, live=True),
+               lambda d: bool(d.core.compliance.alert.excused), live=True),
         Metric("fcr_reserve_mode_ratio", "How far FCR has changed to reserve mode, if that is switched on.",
                lambda d: field_of(d.core.dispatcher.reserve_mode, "weight"), live=True),
     ],
     "Delivery": [
+        Metric("available_watts", "The power that is there now, after every limit.",
+               _each_way("power_mw"), ("direction",), scale=WATTS, live=True),
+        Metric("available_joules", "The energy that is there at the worst SOC within the margin.",
+               _each_way("sure_mwh"), ("direction",), scale=JOULES, live=True),
         Metric("reserve_sold_watts", "Reserve sold for now.", _each(_sold_mw), ("product",), scale=WATTS, live=True),
         Metric("reserve_owed_watts", "The same without the bids of shadow mode, which nobody has bought.",
                _each(_owed_mw), ("product",), scale=WATTS, live=True),

@@ -1,23 +1,20 @@
 """Whether the device does as it is told.
 
 A healthy device shows one of its recent setpoints, plus anything from none to all of its own droop, as far as its
-meter can tell. Outside that band it is either on its way there, or it does not obey. Whether the droop is really
-delivered is a stricter question, which `reserve.delivery` asks.
+meter can tell. Outside that band it is on its way there, or it lacks the power, or it does not obey. Whether the
+reserves are really delivered is a stricter question, which `delivery` asks.
 """
 
 import math
 from collections import deque
+from dataclasses import dataclass
 
+from controller.availability.direction import CHARGE, DIRECTIONS, DISCHARGE, Both, Direction
 from controller.config import Config
-from controller.config.thresholds import (
-    METER_GAIN,
-    METER_OFFSET,
-    OVER_DELIVERY,
-    TAPER_HIGH_SOC,
-    TAPER_LOW_SOC,
-)
-from controller.core.sensing.channel import Channel
-from controller.core.sensing.signals import FrequencyWatch
+from controller.config.thresholds import METER_GAIN, METER_OFFSET, OVER_DELIVERY
+from controller.core.device.channel import Channel
+from controller.core.device.commands import Commands
+from controller.core.device.power import Power
 from drivers.contract import Command
 
 PROGRESS = 0.01
@@ -31,14 +28,22 @@ LAPSE_WINDOW_DOUBTS = 12
 IDLE = 0.01
 """Of rated power. While no more is asked for, the meter shows its offset."""
 OFFSET_S = 10
-RELIEF_SOC = 0.02
-"""A refusal is forgotten once the SOC has moved this far from that end."""
+
+
+@dataclass
+class Distrust:
+    """A stored format."""
+
+    at_s: float = 0.0
+    why: str = ""
+    """It stands until the device is seen to follow a setpoint."""
 
 
 class Follower:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, commands: Commands, powers: Both[Power], distrust: Distrust) -> None:
         control = config.control
         self._rated_mw, self._doubt_s = config.battery.power_mw, control.doubt_seconds
+        self._commands, self._powers, self.distrust = commands, powers, distrust
         self._retry_s = RETRY_DOUBTS * max(control.doubt_seconds, control.tick_seconds)
         self._setpoints = Channel(control.doubt_seconds)
         self._droops = Channel(config.market.fcr.response_seconds)
@@ -46,28 +51,28 @@ class Follower:
         # How far the device has come toward its setpoints. To fall back from there is a lapse.
         self._floor_mw, self._ceiling_mw = -math.inf, math.inf
         self._side = 0
-        self._mark_mw = self._due_s = 0.0
+        self._mark_mw = self._due_s = self._outside_s = 0.0
         self._lapses: deque[tuple[float, float]] = deque()
-        self._lapsed_s = 0.0
-        self._busy_s = self._lapsing_at_s = self._distrusted_at_s = -math.inf
-        self._distrust = ""
-        self._refused_at_soc = 0.0
+        self._busy_s = self._lapsing_at_s = -math.inf
 
         self.on_its_way = False
         self.lapsing = False
         """The device follows, but has kept dropping its setpoint."""
         self.offset_mw: float | None = None
         """What the meter shows while nothing is asked for. None until that has been seen."""
-        self.taken_mw = math.inf, math.inf
-        """The most charge and discharge that a device near an end has turned out to take."""
 
-    def expect(self, now_s: float, sent: Command | None, frequency: FrequencyWatch) -> None:
-        """Call on every tick, with or without a reading."""
-        self._sent, shares = sent, frequency.shares
+    def short_s(self, direction: Direction) -> float:
+        """For how long the device has given less in this direction than it was told to."""
+        told = self._sent and self._side * self._sent.power_mw > 0 and self._commands.written
+        return self._outside_s if told and self._side == direction.sign else 0.0
+
+    def expect(self, now_s: float, sent: Command | None, shares: tuple[float, float], quiet: bool) -> None:
+        """Call on every tick, with or without a reading. `shares` and `quiet` are those of the frequency."""
+        self._sent = sent
         if sent:
             droop_mw = sent.fcr_mw if sent.device_droop else 0.0
             self._setpoints.add(now_s, sent.power_mw, sent.power_mw)
-            if abs(sent.power_mw) > IDLE * self._rated_mw or (droop_mw and not frequency.quiet):
+            if abs(sent.power_mw) > IDLE * self._rated_mw or (droop_mw and not quiet):
                 self._busy_s = now_s
             more = OVER_DELIVERY * (shares[0] + shares[1]) / 2
             self._droops.add(
@@ -81,20 +86,18 @@ class Follower:
         """The device was not ours to command, or not seen, so it may start from any power."""
         self._floor_mw, self._ceiling_mw, self._side, self.on_its_way = -math.inf, math.inf, 0, False
 
-    def judge(
-        self, now_s: float, seconds: float, soc: float, power_mw: float, limits_mw: tuple[float, float]
-    ) -> str:
+    def judge(self, now_s: float, seconds: float, soc: float, power_mw: float, limits_mw: Both[float]) -> str:
         """Why the device is not to be trusted, if it is not."""
-        if 0 <= now_s - self._distrusted_at_s < self._retry_s:
-            return self._distrust
+        if self.distrust.why and 0 <= now_s - self.distrust.at_s < self._retry_s:
+            return self.distrust.why
         if (sent := self._sent) is None:
             self._setpoints.add(now_s, power_mw, power_mw)
             if self.offset_mw is None and abs(power_mw) <= METER_OFFSET * self._rated_mw:
                 self.offset_mw = power_mw
             return ""
         droops = self._droops
-        low_mw = min(self._setpoints.low, limits_mw[1] - droops.high)
-        high_mw = max(self._setpoints.high, -limits_mw[0] - droops.low)
+        low_mw = min(self._setpoints.low, limits_mw[DISCHARGE] - droops.high)
+        high_mw = max(self._setpoints.high, -limits_mw[CHARGE] - droops.low)
         # The part of the power that answers the setpoint lies between these two.
         least_mw, most_mw = power_mw - droops.high, power_mw - droops.low
         tolerance_mw = METER_OFFSET * self._rated_mw + METER_GAIN * max(-low_mw, high_mw, abs(power_mw))
@@ -103,28 +106,38 @@ class Follower:
         lapsed = most_mw < floor_mw - tolerance_mw or least_mw > ceiling_mw + tolerance_mw
         self._floor_mw = min(low_mw, max(floor_mw, least_mw))
         self._ceiling_mw = max(high_mw, min(ceiling_mw, most_mw))
-        if self.taken_mw != (math.inf, math.inf):
-            self._review_refusal(soc, power_mw, tolerance_mw)
+        for direction in DIRECTIONS:
+            self._powers[direction].review(now_s, soc, direction.sign * power_mw - tolerance_mw)
 
         side = int(most_mw < low_mw - tolerance_mw) - int(least_mw > high_mw + tolerance_mw)
+        self._outside_s = seconds + self._outside_s * (side == self._side)
         if not side:
             self._side, self.on_its_way = 0, False
+            if min(low_mw, least_mw) > tolerance_mw or max(high_mw, most_mw) < -tolerance_mw:
+                self.distrust.why = ""
             if now_s - self._busy_s > self._doubt_s:
                 self._learn_offset(seconds, power_mw - sent.power_mw)
             return ""
-        stalled = self._stalled(now_s, side, side * (most_mw if side > 0 else least_mw))
+        least_given_mw, most_given_mw = sorted((side * least_mw, side * most_mw))
+        stalled = self._stalled(now_s, side, most_given_mw)
         lapsing = lapsed and self._add_lapse(now_s, seconds)
         self.on_its_way = not (stalled or lapsed)
-        if not (stalled or lapsing) or self._refuses(soc, side, power_mw, tolerance_mw):
+        if not (stalled or lapsing):
             return ""
-        if not stalled:
+        # Toward an end a healthy device may take any power down to none, whatever limits it shows.
+        power = self._powers[Direction.of(side)]
+        refuses = power.near_the_end(soc) and most_given_mw > -tolerance_mw
+        if self._commands.written and (refuses or (stalled and least_given_mw > tolerance_mw)):
+            power.fell_short(now_s, soc, side * power_mw)
+        elif not stalled:
             self._lapsing_at_s, self.lapsing = now_s, True
-            return ""
-        self.forget()
-        self._lapses.clear()
-        self._lapsed_s, self._lapsing_at_s, self._distrusted_at_s = 0.0, -math.inf, now_s
-        self._distrust = f"told {sent.power_mw:.2f} MW, the device shows {power_mw:.2f} MW"
-        return self._distrust
+        else:
+            self.forget()
+            self._lapses.clear()
+            self._lapsing_at_s, self.distrust.at_s = -math.inf, now_s
+            self.distrust.why = f"told {sent.power_mw:.2f} MW, the device shows {power_mw:.2f} MW"
+            return self.distrust.why
+        return ""
 
     def _stalled(self, now_s: float, side: int, reached_mw: float) -> bool:
         """`side` is the direction in which the power has to move, and `reached_mw` grows as it does."""
@@ -137,29 +150,11 @@ class Follower:
 
     def _add_lapse(self, now_s: float, seconds: float) -> bool:
         """Whether the lapses now add up to more than `doubt_seconds`. One sample never does."""
-        lapses, seconds = self._lapses, min(seconds, self._doubt_s / 2)
+        lapses = self._lapses
         while lapses and not 0 <= now_s - lapses[0][0] < LAPSE_WINDOW_DOUBTS * self._doubt_s:
-            self._lapsed_s -= lapses.popleft()[1]
-        lapses.append((now_s, seconds))
-        self._lapsed_s += seconds
-        return self._lapsed_s > self._doubt_s
-
-    def _refuses(self, soc: float, side: int, power_mw: float, tolerance_mw: float) -> bool:
-        """Toward an end a healthy device may take any power down to none, whatever limits it shows."""
-        near_that_end = soc <= TAPER_LOW_SOC if side > 0 else soc >= TAPER_HIGH_SOC
-        against_mw = -self._droops.low if side > 0 else self._droops.high
-        if not near_that_end or side * power_mw < -against_mw - tolerance_mw:
-            return False
-        taken_mw = max(side * power_mw, 0.0)
-        self.taken_mw = (math.inf, taken_mw) if side > 0 else (taken_mw, math.inf)
-        self._refused_at_soc = soc
-        return True
-
-    def _review_refusal(self, soc: float, power_mw: float, tolerance_mw: float) -> None:
-        side = 1 if self.taken_mw[0] == math.inf else -1
-        takes_more = side * power_mw > min(self.taken_mw) + tolerance_mw
-        if takes_more or side * (soc - self._refused_at_soc) > RELIEF_SOC:
-            self.taken_mw = math.inf, math.inf
+            lapses.popleft()
+        lapses.append((now_s, min(seconds, self._doubt_s / 2)))
+        return sum(lapse_s for _, lapse_s in lapses) > self._doubt_s
 
     def _learn_offset(self, seconds: float, shown_mw: float) -> None:
         if abs(shown_mw) > METER_OFFSET * self._rated_mw:

@@ -1,0 +1,1 @@
+"""What the device really holds and gives, whatever it was told and whatever it claims."""
