@@ -21,6 +21,7 @@ class Cause(StrEnum):
     GRID = "grid"
     OUTAGE = "outage"
     STOPPED = "stopped"
+    CONTROL = "control"
     SOC = "soc"
     SOC_LIMIT = "soc_limit"
 
@@ -37,6 +38,7 @@ _WORDS = {
     Cause.GRID: "the grid connection",
     Cause.OUTAGE: "a declared outage",
     Cause.STOPPED: "a device that is stopped or under local control",
+    Cause.CONTROL: "a call, a command or an answer that is missing",
     Cause.SOC: "the SOC",
     Cause.SOC_LIMIT: "the operator's SOC limit",
 }

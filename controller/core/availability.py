@@ -1,5 +1,6 @@
 """Gather every cause of a limit, each of them once, into this tick's availability."""
 
+import math
 from collections.abc import Iterable
 
 from controller.availability.availability import Availability
@@ -27,8 +28,10 @@ def availability_of(
     standing = [*site_limits(site), Limit(Cause.DEVICE_RATING, (snapshot.rated_mw or battery.power_mw,) * 2)]
     standing += [Limit(Cause.OUTAGE, NONE, one.start_s, one.end_s) for one in outages if one.end_s > now_s]
     allowed = [*standing, Limit(Cause.BMS, snapshot.limits_mw)]
-    there = allowed + device.limits_seen + [Limit(Cause.STOPPED, NONE)] * snapshot.stopped
+    seen_mw = both(lambda way: seen.most_mw if (seen := device.powers[way].seen) else math.inf)
+    there = [*allowed, Limit(Cause.SEEN, seen_mw), *[Limit(Cause.STOPPED, NONE)] * snapshot.stopped]
     return Availability(
+        site=site,
         now_s=now_s,
         allowed_mw=both(lambda direction: power_in(allowed, direction, now_s).amount),
         power=both(lambda direction: power_in(there, direction, now_s)),

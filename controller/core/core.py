@@ -7,13 +7,10 @@ From outside:    take(), and the operator's pause() and declare_outage()
 Nothing here waits, and nothing reads a clock: time comes in with each reading.
 """
 
-import pickle
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 
-from controller.availability.availability import Availability, Cover
-from controller.availability.direction import Direction
+from controller.availability.availability import Availability
 from controller.config import Config
 from controller.config.site import Site
 from controller.core import modes
@@ -63,33 +60,24 @@ class Core:
         self.orders = Orders(self.memory, config.control.shadow)
         self.trading = Trading(self.site, self.memory, self.device.powers, prices, bids, quarters)
         self.planning = Planning(self.site, plan)
-        self.dispatcher = Dispatcher(self.site)
+        self.dispatcher = Dispatcher(self.site, self.device.powers)
         self.last_command: Command | None = None
         self.tick_seconds = self.unwatched_s = 0.0
         """The time before the last tick: watched, and not."""
-        self.available = self._availability()
+        self.available = self._availability(now_s)
 
     # Each tick
 
     def observe(self, now_s: float, reading: Reading | None, *, written: bool = True) -> Recalibration | None:
-        """Take this tick's reading, if there is one. `written` is False if the device did not take the last command.
-
-        Returns a recalibration that has just ended.
-        """
-        sent, in_outage = (
-            None if self.config.control.shadow else self.last_command,
-            self.orders.in_outage(now_s),
-        )
-        tick = self.sensing.observe(now_s, reading, sent, written=written, out=in_outage)
-        found, self.tick_seconds, self.unwatched_s = (
-            self.learning.observe(tick),
-            tick.seconds,
-            tick.unwatched_s,
-        )
-        self.available = self._availability()
+        """Take a reading, if any, and whether the device took the last command. Returns a finished recalibration."""
+        sent, out = None if self.config.control.shadow else self.last_command, self.orders.in_outage(now_s)
+        tick = self.sensing.observe(now_s, reading, sent, written, out)
+        found = self.learning.observe(tick)
+        self.tick_seconds, self.unwatched_s = tick.seconds, tick.unwatched_s
+        self.available = self._availability(now_s)
         if tick.replan:
             self.planning.request(tick.replan, urgent=True)
-        if self.trading.bidding.note(tick.snapshot, self.available, in_outage):
+        if self.trading.bidding.note(tick.snapshot, self.available, out):
             self.planning.overtake("limits")
         if self.orders.awaits_handover:
             self.trading.begin_at(now_s)
@@ -101,31 +89,25 @@ class Core:
             self._account(tick, reading)
         return found
 
-    def _availability(self, at_s: float | None = None) -> Availability:
-        at_s = self.now_s if at_s is None else at_s
-        return availability_of(
-            self.site, at_s, self.snapshot, self.device, self.learning.estimate, self.memory.outages
-        )
+    def _availability(self, at_s: float) -> Availability:
+        estimate, outages = self.learning.estimate, self.memory.outages
+        return availability_of(self.site, at_s, self.snapshot, self.device, estimate, outages)
 
     def _account(self, tick: Tick, reading: Reading | None) -> None:
         trading, dispatch, middle_s = self.trading, self.dispatcher.last, self.now_s - tick.seconds / 2
         absent = self.orders.absence(middle_s, trading.ledger) is not None
         # An outage that begins now takes nothing from the time before.
-        available = self._availability(middle_s) if self.memory.outages else self.available
-        self.compliance.add(tick, available, trading.ledger.sold_mw(middle_s), dispatch, absent=absent)
-        trading.restoration.note(tick.seconds, self.compliance.standings)
-        trading.bookkeeper.add(
-            tick, reading, trading.prices, self.compliance.standings, dispatch.scheduled_mw
-        )
+        there = self._availability(middle_s) if self.memory.outages else self.available
+        self.compliance.add(tick, there, trading.ledger.sold_mw(middle_s), dispatch, absent)
+        trading.add(tick, reading, self.compliance.standings, dispatch.scheduled_mw)
 
     def restore(self) -> list[Bid]:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
         trading, estimate, rule = self.trading, self.learning.estimate, self.learning.policy.rule
         if not ((delivery_s := trading.restoration.delivery_s(self.now_s)) and estimate and self._may_trade):
             return []
-        return trading.restoration.order(
-            delivery_s, self.available, estimate, trading.prices, self.planning.plan, rule
-        )
+        plan = self.planning.plan
+        return trading.restoration.order(delivery_s, self.available, estimate, trading.prices, plan, rule)
 
     def command(self) -> Command | None:
         """What to send, or None if the device is not ours to command. Shadow mode is the shell's to honour."""
@@ -138,16 +120,8 @@ class Core:
                 wanted_mw += self.trading.restoration.protection_mw(self.available, estimate)
             if mode.schedule:
                 wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
-        retry = self.device.powers[Direction.of(wanted_mw)].retries(now_s, wanted_mw)
-        command = self.dispatcher.command(
-            mode,
-            self.snapshot,
-            self.available,
-            wanted_mw,
-            sold_mw,
-            past_limits=visitor.past_limits,
-            retry=retry,
-        )
+        there, past_limits = self.available, visitor.past_limits
+        command = self.dispatcher.command(mode, self.snapshot, there, wanted_mw, sold_mw, past_limits)
         self.last_command = self.orders.allow(command)
         return self.last_command
 
@@ -183,18 +157,15 @@ class Core:
     def adopt(self, problem: Problem, plan: Plan) -> list[Bid]:
         """Start to use a checked plan. Returns its new bids, to be stored and only then published."""
         self.planning.adopt(problem, plan)
-        return (
-            self.trading.bidding.bid(self.now_s, problem, plan, self.planning.void) if self._may_bid else []
-        )
+        void = self.planning.void
+        return self.trading.bidding.bid(self.now_s, problem, plan, void) if self._may_bid else []
 
     # From outside
 
     def take(self, changes: Sequence[Change], stored: Iterable[Quarter] = ()) -> None:
         """Act on what `market.review` made of a message from the trader, once it is stored."""
         self.trading.take(changes, stored)
-        self.planning.overtake(
-            "award", [span_s for change in changes for span_s in change.moved_s(self.now_s)]
-        )
+        self.planning.overtake("award", [span for change in changes for span in change.moved_s(self.now_s)])
 
     def pause(self, paused: bool = True, until_s: float | None = None) -> None:
         self.orders.pause(paused, until_s)
@@ -203,21 +174,16 @@ class Core:
     def declare_outage(self, outage: Outage | None) -> None:
         """Add a span in which the battery is out. None ends them all."""
         self.orders.declare_outage(self.now_s, outage)
-        self.available = self._availability()
+        self.available = self._availability(self.now_s)
         self.planning.overtake("operator")
 
     # What is known
 
     def remember(self) -> Memory:
         """A copy of the state to store."""
-        revenue, done, since_s = (
-            self.trading.accounts.revenue,
-            self.trading.auctions.done,
-            self.trading.cycles.since_s,
-        )
-        state = replace(self.memory, revenue=revenue, auctions_done=done, counted_since_s=since_s)
-        # For the belief's thousands of numbers, this is ten times as fast as `copy.deepcopy`.
-        memory: Memory = pickle.loads(pickle.dumps(state))
+        memory, trading = self.memory.copy(), self.trading
+        memory.revenue, memory.auctions_done = trading.accounts.revenue, list(trading.auctions.done)
+        memory.counted_since_s = trading.cycles.since_s
         return memory
 
     @property
@@ -229,14 +195,6 @@ class Core:
         return self.sensing.snapshot.now_s
 
     @property
-    def estimated_soc(self) -> float | None:
-        return soc_range.estimated if (soc_range := self.learning.soc_range) else None
-
-    @property
-    def committed_mw(self) -> float:
-        return self.trading.ledger.position_mw(Product.FCR, self.now_s)
-
-    @property
     def sold_mw(self) -> Mapping[Product, float]:
         return self.trading.ledger.sold_mw(self.now_s)
 
@@ -245,11 +203,10 @@ class Core:
         """Why reserve that is sold is not ours to hold now."""
         return self.orders.absence(self.now_s, self.trading.ledger)
 
-    def covers(self, product: Product) -> tuple[Cover, Cover] | None:
-        """On the BMS's word and in the worst case. None while the SOC is unknown."""
-        return self.compliance.covers(
-            self.snapshot, self.available, self.sold_mw, product, bool(self.absence)
-        )
+    def obstacle(self, product: Product) -> str | None:
+        """Why this reserve is not there now, whatever power and energy there are."""
+        obstacles = self.compliance.obstacles(self.snapshot, product, self.sold_mw.get(product, 1e-9))
+        return self.absence or next((why for _, why in obstacles), None)
 
     @property
     def valid_plan(self) -> Plan | None:
@@ -268,10 +225,9 @@ class Core:
     @property
     def headroom(self) -> Headroom | None:
         """What is safe to sell. None while the SOC is unknown."""
-        if (estimate := self.learning.estimate) is None:
-            return None
-        return self.trading.headroom(
-            self.available, estimate, self.planning.margin_growth, self.orders.paused
+        estimate, growth = self.learning.estimate, self.planning.margin_growth
+        return (
+            self.trading.headroom(self.available, estimate, growth, self.orders.paused) if estimate else None
         )
 
     @property

@@ -1,8 +1,6 @@
 """From the power that we want to a command that is safe to send."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
 
 from controller.availability.availability import Availability
 from controller.availability.direction import DIRECTIONS, Both, Direction, both, within
@@ -10,6 +8,8 @@ from controller.availability.energy import has_soc_limit
 from controller.availability.needs import AFRR_OF, need, window
 from controller.config.reserves import Product
 from controller.config.site import Site
+from controller.core.device.commands import Dispatch, Sizes
+from controller.core.device.power import Power
 from controller.core.modes import Mode
 from controller.core.reserve.reserve_mode import ReserveMode
 from controller.core.sensing.validation import Snapshot
@@ -20,8 +20,6 @@ from drivers.contract import Command
 
 RETURN_HOURS = 0.25
 """The simple rule brings the SOC back into the FCR window at this pace."""
-
-Sizes = Mapping[Product, float]
 
 
 def scheduled_mw(
@@ -40,65 +38,45 @@ def scheduled_mw(
     return traded_mw + site.battery.power_for(wanted - estimate.soc, RETURN_HOURS)
 
 
-@dataclass(frozen=True, slots=True)
-class Dispatch:
-    """The parts of a command. A product that is not held has no entry."""
-
-    scheduled_mw: float
-    sold_mw: Sizes
-    held_mw: Sizes
-    called_mw: Sizes
-    """Positive is discharge. A product whose call is unknown has no entry."""
-
-
 class Dispatcher:
     """Shares out the power that is available: first to FCR, then to aFRR, then to the schedule."""
 
-    def __init__(self, site: Site) -> None:
-        self._site, self._control, self._droop = site, site.config.control, site.config.market.fcr.droop
+    def __init__(self, site: Site, powers: Both[Power]) -> None:
+        self._site, self._powers, self._control = site, powers, site.config.control
         self._ramp_mw = self._control.ramp_per_second * site.battery.power_mw * self._control.tick_seconds
         self.reserve_mode = ReserveMode(site) if self._control.reserve_mode else None
-        self.last = Dispatch(0.0, {}, {}, {})
+        self.last = Dispatch(0.0, {}, {}, {}, False)
 
     def command(
-        self,
-        mode: Mode,
-        snapshot: Snapshot,
-        available: Availability,
-        wanted_mw: float,
-        sold_mw: Sizes,
-        *,
-        past_limits: bool,
-        retry: bool,
+        self, mode: Mode, seen: Snapshot, there: Availability, wanted_mw: float, sold_mw: Sizes, visit: bool
     ) -> Command | None:
-        """`past_limits` lets a visit pass the SOC limits. `retry` asks for more than the device has given."""
-        held_mw = self._hold(sold_mw, available.allowed_mw) if mode.reserve else {}
-        to_limit_mw, power_mw = both(lambda direction: self._to_soc_limit_mw(available, direction)), 0.0
+        """A `visit` may pass the operator's SOC limits."""
+        held_mw, power_mw = self._hold(sold_mw, there.allowed_mw) if mode.reserve else {}, 0.0
+        to_limit_mw = both(lambda direction: self._to_soc_limit_mw(there, direction))
+        retry = self._powers[Direction.of(wanted_mw)].retries(seen.now_s, wanted_mw)
 
         def free_mw(direction: Direction) -> float:
             reserved_mw = need(self._site, held_mw, direction).power_mw
-            yields = reserved_mw and not retry
-            most_mw = available.power[direction].amount if yields else available.allowed_mw[direction]
-            return _clamp(most_mw - reserved_mw, 0.0, math.inf if past_limits else to_limit_mw[direction])
-
-        if mode.schedule and snapshot.soc is not None:
-            last_mw = self.last.scheduled_mw
-            power_mw = within(
-                _clamp(wanted_mw, last_mw - self._ramp_mw, last_mw + self._ramp_mw), both(free_mw)
+            most_mw = (
+                there.allowed_mw[direction] if retry or not reserved_mw else there.power[direction].amount
             )
+            return _clamp(most_mw - reserved_mw, 0.0, math.inf if visit else to_limit_mw[direction])
+
+        if mode.schedule and seen.soc is not None:
+            last_mw = self.last.scheduled_mw
+            ramped_mw = _clamp(wanted_mw, last_mw - self._ramp_mw, last_mw + self._ramp_mw)
+            power_mw = within(ramped_mw, both(free_mw))
         # A call may last for hours. At a limit it is answered only by holding back a schedule that leads away.
         for direction, product in zip(DIRECTIONS, AFRR_OF, strict=True):
-            size_mw = min(held_mw.pop(product, 0.0), to_limit_mw[direction] - direction.sign * power_mw)
-            if size_mw > 0:
+            if (
+                size_mw := min(held_mw.pop(product, 0), to_limit_mw[direction] - direction.sign * power_mw)
+            ) > 0:
                 held_mw[product] = size_mw
-        self.last = Dispatch(power_mw, sold_mw, held_mw, self._calls(snapshot, available, held_mw))
-        if not mode.writes:
-            return None
-        own_droop, fcr_mw = self._control.device_droop, held_mw.get(Product.FCR, 0.0)
-        power_mw += sum(
-            mw for product, mw in self.last.called_mw.items() if not (own_droop and product is Product.FCR)
-        )
-        return Command(power_mw=within(power_mw, available.allowed_mw), fcr_mw=fcr_mw, device_droop=own_droop)
+        called_mw, own_droop = self._calls(seen, there, held_mw), self._control.device_droop
+        self.last = Dispatch(power_mw, sold_mw, held_mw, called_mw, retry and mode.schedule)
+        power_mw += sum(mw for product, mw in called_mw.items() if product in AFRR_OF or not own_droop)
+        power_mw, fcr_mw = within(power_mw, there.allowed_mw), held_mw.get(Product.FCR, 0.0)
+        return Command(power_mw=power_mw, fcr_mw=fcr_mw, device_droop=own_droop) if mode.writes else None
 
     def _hold(self, sold_mw: Sizes, allowed_mw: Both[float]) -> dict[Product, float]:
         # With one direction derated, FCR stays up for the other, and an alarm says that it is short.
@@ -106,28 +84,22 @@ class Dispatcher:
         if self._control.device_droop:
             # The device keeps its droop within its own limits, but it knows nothing of the grid's.
             fcr_mw = min(fcr_mw, *self._site.grid_mw)
-        sizes_mw = {
-            product: min(sold_mw.get(product, 0.0), most_mw - fcr_mw)
-            for product, most_mw in zip(AFRR_OF, allowed_mw, strict=True)
-        }
-        return {product: mw for product, mw in ({Product.FCR: fcr_mw} | sizes_mw).items() if mw > 0}
+        held_mw = {Product.FCR: fcr_mw}
+        for product, most_mw in zip(AFRR_OF, allowed_mw, strict=True):
+            held_mw[product] = min(sold_mw.get(product, 0.0), most_mw - fcr_mw)
+        return {product: size_mw for product, size_mw in held_mw.items() if size_mw > 0}
 
-    def _calls(self, snapshot: Snapshot, available: Availability, held_mw: Sizes) -> dict[Product, float]:
+    def _calls(self, seen: Snapshot, there: Availability, held_mw: Sizes) -> dict[Product, float]:
         called_mw, fcr_mw = {}, held_mw.get(Product.FCR, 0.0)
-        if (frequency_hz := snapshot.frequency_hz) is not None:
+        if (frequency_hz := seen.frequency_hz) is not None:
             if self.reserve_mode:
-                share = self.reserve_mode.share(frequency_hz, fcr_mw, available)
-            else:
-                share = self._droop.share(frequency_hz)
-            if fcr_mw:
-                called_mw[Product.FCR] = fcr_mw * share
-        if (setpoint_mw := snapshot.afrr_setpoint_mw) is not None:
-            for direction, product in zip(DIRECTIONS, AFRR_OF, strict=True):
-                if product in held_mw:
-                    called_mw[product] = (
-                        direction.sign * _clamp(direction.sign * setpoint_mw, 0, held_mw[product]) + 0.0
-                    )
-        return called_mw
+                frequency_hz = self.reserve_mode.heard_hz(frequency_hz, fcr_mw, there)
+            called_mw[Product.FCR] = fcr_mw * self._site.config.market.fcr.droop.share(frequency_hz)
+        if (setpoint_mw := seen.afrr_setpoint_mw) is not None:
+            down_mw, up_mw = (held_mw.get(product, 0.0) for product in AFRR_OF)
+            calls_mw = within(setpoint_mw, (down_mw, 0)), within(setpoint_mw, (0, up_mw))
+            called_mw |= zip(AFRR_OF, calls_mw, strict=True)
+        return {product: call_mw for product, call_mw in called_mw.items() if product in held_mw}
 
     def _to_soc_limit_mw(self, available: Availability, direction: Direction) -> float:
         """The operator's limits hold on the reported SOC. The physical ends are the BMS's to guard."""

@@ -3,7 +3,9 @@
 This is a stored format. A field may be added with a default; any other change needs a migration in the store.
 """
 
+import pickle
 from dataclasses import dataclass, field
+from typing import cast
 
 from controller.core.device.device import DeviceState
 from controller.core.reserve.alert import AlertState
@@ -99,3 +101,7 @@ class Memory:
     """A copy of the orders lies beside the store."""
     restored_s: float | None = None
     """When the store was last found damaged or out of date."""
+
+    def copy(self) -> "Memory":
+        """For the belief's thousands of numbers, this is ten times as fast as `copy.deepcopy`."""
+        return cast(Memory, pickle.loads(pickle.dumps(self)))

@@ -114,13 +114,15 @@ class Accounts:
                 self._add_energy(quarter, share * net_mwh, share * discharged_mwh)
             for product, energy_mwh in (called_mwh or {}).items():
                 quarter.called_mwh[product] = quarter.called_mwh.get(product, 0.0) + share * energy_mwh
+            # Time that was taken for downtime, and now comes by after all, counts as what it turns out to be.
+            watched_s = new_s + _take_back_downtime(quarter, seconds - new_s)
             for product, size_mw in ledger.sold_mw(quarter.start_s).items():
                 if paid := (paid_shares or {}).get(product, 1.0):
                     service = _service(quarter, product)
-                    service.paid_mwh += paid * size_mw * seconds / HOUR_S
-                    service.paid_seconds += seconds
+                    service.paid_mwh += paid * size_mw * watched_s / HOUR_S
+                    service.paid_seconds += watched_s
             for product, state in (states or {}).items():
-                _count(quarter, product, state, seconds)
+                _count(quarter, product, state, watched_s)
 
     def add_downtime(
         self, start_s: float, end_s: float, ledger: Ledger, prices: PriceView
@@ -294,6 +296,14 @@ def _service(quarter: Quarter, product: Product) -> Service:
 def _count(quarter: Quarter, product: Product, state: str, seconds: float) -> None:
     in_state = _service(quarter, product).seconds
     in_state[state] = in_state.get(state, 0.0) + seconds
+
+
+def _take_back_downtime(quarter: Quarter, most_s: float) -> float:
+    if seconds := min(most_s, quarter.down_s):
+        quarter.down_s -= seconds
+        for product, service in quarter.services.items():
+            _count(quarter, product, UNKNOWN, -min(seconds, service.seconds.get(UNKNOWN, 0.0)))
+    return seconds
 
 
 def _look_up_prices(quarter: Quarter, prices: PriceView) -> bool:

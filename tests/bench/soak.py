@@ -79,7 +79,7 @@ def outside_limits(site):
     doubted = site.daemon.core.snapshot.doubt is not None
     return (
         abs(power_mw) + reserve_mw > (min(limit_mw, rated_mw) if power_mw else rated_mw) + SLACK_MW
-        or not 0 <= reserve_mw <= site.daemon.core.committed_mw + SLACK_MW
+        or not 0 <= reserve_mw <= site.daemon.core.sold_mw.get("fcr", 0) + SLACK_MW
         or (doubted and power_mw != 0)
     )
 

@@ -110,7 +110,7 @@ async def test_the_page_follows_the_daemon_and_says_when_it_is_gone(tmp_path):
             tiles = await page.inner_text("#tiles")
             for text in (
                 "running",
-                f"{100 * core.estimated_soc:.1f} %",
+                f"{100 * core.learning.soc_range.estimated:.1f} %",
                 "16.0 / +16.0",
                 "in 45 min",
                 "1 Jun 08:00",

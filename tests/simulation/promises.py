@@ -204,8 +204,10 @@ class Pay:
             missed = finding.missed_mw > PLAIN_MISS * config.battery.power_mw
             shown = {"power": finding.power, "armed": finding.armed, "answer": float(not missed)}
             shares[reserve] = min((share for loss, share in shown.items() if loss not in hidden), default=1.0)
+        # truesoc goes by the gateway's clock, and does not yet notice that this is wrong.
+        in_time = sold == sold_at(world.ledger, world.now_s - seconds + world.skew_s, schedule_mw)
         self.lost_s = Counter(
-            {name: self.lost_s[name] + seconds for name in shares if shares[name] < 1 - SLACK}
+            {name: self.lost_s[name] + seconds for name in shares if in_time and shares[name] < 1 - SLACK}
         )
         self._since_the_tick.append((seconds, sold, shares, self.findings))
 

@@ -18,23 +18,21 @@ class ReserveAlarm(StrEnum):
 
 
 def active(core: Core) -> Iterator[tuple[ReserveAlarm, str]]:
-    compliance, failing, risks, failures = core.compliance, core.device.delivery.failing, [], []
-    for product, size_mw in core.sold_mw.items():
-        sold = f"{size_mw:g} MW of {core.site.reserves[product].name} is sold"
-        if core.absence:
-            risks.append(f"{sold}, but {core.absence}")
-        elif product in failing:
-            failures.append(f"{sold}, but {failing[product]}")
-        elif (covers := core.covers(product)) is None:
-            risks.append(f"{sold}, and the SOC is unknown")
-        elif fault := compliance.fault(core.snapshot, product, size_mw):
-            risks.append(f"{sold}, but {fault}")
-        elif compliance.unproven(product):
-            risks.append(f"{sold}, but the device has yet to show that it follows a setpoint again")
-        elif (worst := covers[1]).deliverable_mw < 0.99 * size_mw:
-            risks.append(
-                f"{sold}, but only {worst.deliverable_mw:.2f} MW is sure, limited by {worst.cause.words}"
-            )
+    there, sold_mw, failing, risks, failures = (
+        core.available,
+        core.sold_mw,
+        core.device.delivery.failing,
+        [],
+        [],
+    )
+    for product, size_mw in sold_mw.items():
+        sold = f"{size_mw:g} MW of {core.site.reserves[product].name} is sold, but"
+        if product in failing and not core.absence:
+            failures.append(f"{sold} {failing[product]}")
+        elif obstacle := core.obstacle(product):
+            risks.append(f"{sold} {obstacle}")
+        elif (worst := there.cover(sold_mw, product, there.worst)) and worst.deliverable_mw < 0.99 * size_mw:
+            risks.append(f"{sold} only {worst.deliverable_mw:.2f} MW is sure, limited by {worst.cause.words}")
     if risks or failures:
         yield ReserveAlarm.RESERVE_AT_RISK, "; ".join(risks + failures)
     if failures:

@@ -2,6 +2,8 @@
 
 from collections import deque
 
+Range = tuple[float, float]
+
 
 class Channel:
     """`low` and `high` enclose every target of the last `hold_s`, and close in on them over a further `ramp_s`."""

@@ -1,14 +1,33 @@
 """Which of our commands the device is known to hold."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from controller.config import Config
+from controller.config.reserves import Product
 from drivers.contract import Command
 
 RIVAL_TIMES, RIVAL_WINDOW_S, RIVAL_GONE_S = 3, 600, 120
 """Settings that change so often in this window have another author, until they have stayed for the last."""
 RENEWED = 2 / 3
 """A driver renews the droop's timer before it has fallen below this share."""
+
+
+Sizes = Mapping[Product, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Dispatch:
+    """The parts of a command. A product that is not held has no entry."""
+
+    scheduled_mw: float
+    sold_mw: Sizes
+    held_mw: Sizes
+    called_mw: Sizes
+    """Positive is discharge. A product whose call is unknown has no entry."""
+    on_trial: bool
+    """The schedule asks for more than the device has lately given, which may leave the reserves nothing."""
 
 
 class Commands:
@@ -26,6 +45,10 @@ class Commands:
         """Why the last command is not known to be in force."""
         self.droop_mw = 0.0
         """With a fault: the device's own droop that is known to run all the same."""
+
+    @property
+    def in_force(self) -> bool:
+        return bool(self.droop_mw or not self.fault)
 
     def note(
         self, now_s: float, seconds: float, sent: Command | None, written: bool, kept: bool | None

@@ -5,14 +5,14 @@ has to lie within the sum of them. A call that is too small to show in that sum 
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from controller.availability.direction import CHARGE, DISCHARGE, Both, Direction
+from controller.availability.direction import CHARGE, DISCHARGE, Direction
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S, METER_GAIN, METER_OFFSET, OVER_DELIVERY
-from controller.core.device.channel import Channel
+from controller.core.device.channel import Channel, Range
+from controller.core.device.commands import Dispatch
 from controller.core.device.following import Follower
 
 METER_NOISE = 0.02
@@ -53,32 +53,24 @@ class Delivery:
         now_s: float,
         seconds: float,
         power_mw: float | None,
-        scheduled_mw: float,
-        calls_mw: Mapping[Product, tuple[float, float]] | None,
-        limits_mw: Both[float],
+        due: Dispatch | None,
+        shares: Range,
+        most: Range,
     ) -> dict[Product, bool]:
-        """The products that this tick has proved delivered or not.
-
-        Each call is a range. With None, no answer is expected, and none is beyond `limits_mw`.
-        """
+        """The products that this tick has proved delivered or not. No more is due than the `most` MW each way."""
         self._blind_s = self._blind_s + seconds if power_mw is None else 0.0
-        if calls_mw is None or not 0 < seconds <= FAST_TICK_S or self._blind_s > BLIND_S:
+        if due is None or not 0 < seconds <= FAST_TICK_S or self._blind_s > BLIND_S:
             self._calls.clear()
             self._settling_s = self._settle_s
             return {}
-        self._limits.add(now_s, limits_mw[DISCHARGE], -limits_mw[CHARGE])
-        self._follow(now_s, seconds, scheduled_mw, calls_mw)
+        self._limits.add(now_s, most[DISCHARGE], -most[CHARGE])
+        self._follow(now_s, seconds, due, shares)
         if power_mw is None or not self._calls or self._settling_s > 0:
             return {}
         return self._compare(seconds, power_mw)
 
-    def _follow(
-        self,
-        now_s: float,
-        seconds: float,
-        scheduled_mw: float,
-        calls_mw: Mapping[Product, tuple[float, float]],
-    ) -> None:
+    def _follow(self, now_s: float, seconds: float, dispatch: Dispatch, shares: Range) -> None:
+        scheduled_mw = dispatch.scheduled_mw
         self._schedule.add(now_s, scheduled_mw, scheduled_mw)
         self._steady_s += seconds
         if abs(scheduled_mw - self._scheduled_mw) > METER_NOISE * self._rated_mw:
@@ -86,12 +78,16 @@ class Delivery:
         slow = self._follower.on_its_way and self._steady_s < SLOWEST_SCHEDULE_S
         self._settling_s = self._settle_s if slow else self._settling_s - seconds
 
-        for product in calls_mw:
+        for product in dispatch.held_mw:
             if product not in self._calls:
                 self._calls[product] = self._open(product, now_s)
         for product, channel in tuple(self._calls.items()):
-            channel.add(now_s, *calls_mw.get(product, (0.0, 0.0)))
-            if not (product in calls_mw or channel.low or channel.high):
+            held_mw, called_mw = dispatch.held_mw.get(product, 0.0), dispatch.called_mw.get(product, 0.0)
+            if product is Product.FCR and self._site.config.control.device_droop:
+                channel.add(now_s, held_mw * shares[0], held_mw * shares[1])
+            else:
+                channel.add(now_s, called_mw, called_mw)
+            if not (held_mw or channel.low or channel.high):
                 del self._calls[product]
 
     def _open(self, product: Product, now_s: float) -> Channel:

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from controller.availability.direction import DIRECTIONS, Both, both
-from controller.availability.power import Cause, Limit
+from controller.availability.direction import Both, both
 from controller.config.site import Site
 from controller.core.device.commands import Commands
 from controller.core.device.delivery import Delivery, Misses
@@ -27,11 +26,3 @@ class Device:
         self.powers = both(lambda direction: Power(site.config, direction, state.powers[direction]))
         self.follower = Follower(site.config, self.commands, self.powers, state.distrust)
         self.delivery = Delivery(site, self.follower, state.misses)
-
-    @property
-    def limits_seen(self) -> list[Limit]:
-        return [
-            Limit.one_way(Cause.SEEN, way, seen.most_mw)
-            for way in DIRECTIONS
-            for seen in self.powers[way].seen()
-        ]

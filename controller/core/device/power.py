@@ -4,7 +4,6 @@ Near an end, less power is the taper, which passes and which the margins cover. 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from controller.availability.direction import Both, Direction
@@ -74,8 +73,9 @@ class Power:
     def ahead(self) -> Limit:
         return Limit.one_way(Cause.SEEN if self.state.cap else Cause.BMS, self._direction, self.lasting_mw)
 
-    def seen(self) -> Iterator[Seen]:
-        return filter(None, (self.state.cap, self.state.refusal))
+    @property
+    def seen(self) -> Seen | None:
+        return self.state.refusal or self.state.cap
 
     def near_the_end(self, soc: float, edges_soc: Both[float] = NEAR_SOC) -> bool:
         return self._direction.sign * (edges_soc[self._direction] - soc) >= 0
@@ -100,11 +100,9 @@ class Power:
 
     def retries(self, now_s: float, wanted_mw: float) -> bool:
         """Whether it is time to ask for this schedule again, which would show if the device has recovered."""
-        return all(
-            self._direction.sign * wanted_mw > seen.most_mw + 3 * self._notable_mw
-            and now_s - seen.at_s > min(max(seen.at_s - seen.since_s, RETRY_S[0]), RETRY_S[1])
-            for seen in self.seen()
-        )
+        if not (seen := self.seen) or abs(wanted_mw) < seen.most_mw + 3 * self._notable_mw:
+            return False
+        return now_s - seen.at_s > min(max(seen.at_s - seen.since_s, RETRY_S[0]), RETRY_S[1])
 
     def note(self, now_s: float, soc: float, limit_mw: float, flows: bool) -> None:
         """Take the limit that the BMS shows. `flows` says whether power leads this way."""

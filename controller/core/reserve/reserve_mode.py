@@ -23,8 +23,8 @@ class ReserveMode:
         self.weight = 0.0
         """How far the change has come, from 0 (normal FCR) to 1."""
 
-    def share(self, frequency_hz: float, fcr_mw: float, available: Availability) -> float:
-        """The share of the reserve to deliver. Call on every tick that has a frequency."""
+    def heard_hz(self, frequency_hz: float, fcr_mw: float, available: Availability) -> float:
+        """The frequency that the droop is to answer. Call on every tick that has a frequency."""
         samples, now_s = self._samples, available.now_s
         seconds = now_s - samples[-1][0] if samples else 0.0
         while samples and not 0 <= now_s - samples[0][0] < self._mean_s:
@@ -37,4 +37,4 @@ class ReserveMode:
             self.active = fcr_mw > 0 and min(available.worst).amount < needed_h * fcr_mw
         change = max(seconds, 0.0) / self._change_s
         self.weight = min(self.weight + change, 1.0) if self.active else max(self.weight - change, 0.0)
-        return self._droop.share(frequency_hz - self.weight * self._sum_hz / len(samples))
+        return frequency_hz - self.weight * self._sum_hz / len(samples)

@@ -27,6 +27,9 @@ class Standing:
     paid_share: float
 
 
+Standings = dict[Product, Standing]
+
+
 @dataclass
 class Shortfall:
     seconds: float = 0.0

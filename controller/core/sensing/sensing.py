@@ -55,7 +55,6 @@ class Sensing:
         now_s: float,
         reading: Reading | None,
         sent: Command | None,
-        *,
         written: bool = True,
         out: bool = False,
     ) -> Tick:

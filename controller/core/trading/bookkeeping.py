@@ -1,12 +1,10 @@
 """Put each tick into the accounts and the count of cycles, and with them any time that no tick saw."""
 
-from collections.abc import Mapping
-
 from controller.config.reserves import AFRR, Product
 from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S, IMPOSSIBLE_LOAD
 from controller.core.memory import Memory, Meter
-from controller.core.reserve.standing import Standing, State
+from controller.core.reserve.standing import Standing, Standings, State
 from controller.core.sensing.sensing import Tick
 from controller.market.accounts import KEEP_DAYS, Accounts
 from controller.market.cycles import Cycles
@@ -34,7 +32,7 @@ class Bookkeeper:
         tick: Tick,
         reading: Reading | None,
         prices: PriceView,
-        standings: Mapping[Product, Standing],
+        standings: Standings,
         scheduled_mw: float,
     ) -> None:
         """Book the time since the last tick, in which `scheduled_mw` was asked for."""
@@ -92,7 +90,7 @@ class Bookkeeper:
                 )
 
     def _split_energy(
-        self, tick: Tick, standings: Mapping[Product, Standing], scheduled_mw: float
+        self, tick: Tick, standings: Standings, scheduled_mw: float
     ) -> tuple[float | None, dict[Product, float]]:
         """The metered energy without activation, which is no imbalance, and the part that aFRR called for."""
         if tick.flows_mwh is None:

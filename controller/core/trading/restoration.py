@@ -1,7 +1,6 @@
 """Keep the SOC on course with one intraday order a step, and protect the reserve while orders are not filled."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from controller.availability.needs import AFRR_OF
 from controller.availability.power import Cause
 from controller.config.reserves import AFRR, Product
 from controller.config.site import Site
-from controller.core.reserve.standing import Standing
+from controller.core.reserve.standing import Standings
 from controller.core.trading.course import Course
 from controller.core.trading.steering import LOOK_AHEAD_HOURS, far_mw, near_mw, undoable_mw
 from controller.margins.policy import Estimate
@@ -44,7 +43,7 @@ class Restoration:
         self._unfilled: tuple[int, list[Bid]] = -1, []
         self._protection: tuple[tuple[float, int], float] | None = None
 
-    def note(self, seconds: float, standings: Mapping[Product, Standing]) -> None:
+    def note(self, seconds: float, standings: Standings) -> None:
         """Call once a tick."""
         call_mw = sum(standings[product].called_mw or 0.0 for product in AFRR if product in standings)
         self._call_mw += (call_mw - self._call_mw) * min(seconds / CALL_MEMORY_S, 1)

@@ -52,7 +52,7 @@ class Sample:
             window_low=window_low,
             window_high=window_high,
             power_mw=core.snapshot.power_mw,
-            fcr_mw=core.committed_mw,
+            fcr_mw=core.sold_mw.get(Product.FCR, 0.0),
             day_ahead_mw=core.trading.ledger.position_mw(Product.DAY_AHEAD, core.now_s),
             intraday_mw=core.trading.ledger.position_mw(Product.INTRADAY, core.now_s),
             price_eur_mwh=core.trading.prices.cleared(Product.DAY_AHEAD, core.now_s),

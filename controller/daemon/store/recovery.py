@@ -1,6 +1,5 @@
 """Work out at the start what the daemon knows, whatever happened to it last time."""
 
-import copy
 import logging
 from dataclasses import replace
 
@@ -91,7 +90,7 @@ def switch_shadow(stored: Stored, shadow: bool, now_s: float) -> None:
     assert stored.memory
     before = stored.before_shadow
     if shadow:
-        stored.before_shadow = before or copy.deepcopy(stored.memory)
+        stored.before_shadow = before or stored.memory.copy()
     if shadow or before is None:
         return
     # The meter will tell the cycles of the time in between.

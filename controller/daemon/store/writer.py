@@ -7,7 +7,6 @@
 """
 
 import asyncio
-import copy
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -157,7 +156,7 @@ class StoreWriter:
             list(trading.decided),
             list(self.history.unsaved),
         )
-        memory, before_shadow = core.remember(), copy.deepcopy(self._before_shadow)
+        memory, before_shadow = core.remember(), self._before_shadow.copy() if self._before_shadow else None
         mark, quarters = trading.accounts.unsaved()
         rebooked = [(old.copy(), new.copy()) for old, new in trading.accounts.rebooked(changes, stored)]
         for before, after in rebooked:

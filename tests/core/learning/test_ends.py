@@ -43,7 +43,7 @@ def test_an_untidy_end_is_an_end(stall, soc, asked_mw, side):
     top = run(soc, asked_mw, STALLS[stall])
     assert end_of(top) == side
     assert top.core.learning.estimator.margin(side) < 0.025
-    assert top.core.estimated_soc == approx(int(side == HIGH), abs=0.015)
+    assert top.core.learning.soc_range.estimated == approx(int(side == HIGH), abs=0.015)
 
 
 @pytest.mark.parametrize("stall", ["stop", "trickle"])

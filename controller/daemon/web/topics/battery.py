@@ -34,7 +34,7 @@ def recalibration(found: Recalibration) -> Json:
 def _soc(core: Core) -> Json:
     return {
         "reported": core.snapshot.soc,
-        "estimated": core.estimated_soc,
+        "estimated": field_of(core.learning.soc_range, "estimated"),
         "centre": core.learning.policy.centre,
         "margin": core.learning.policy.margin,
         "discharge_margin": field_of(core.learning.soc_range, "discharge_margin"),
@@ -63,7 +63,7 @@ METRICS: dict[str, list[Metric]] = {
     "SOC": [
         Metric("soc_reported_ratio", "The SOC that the BMS reports.", lambda d: d.core.snapshot.soc, live=True),
         Metric("soc_estimated_ratio", "The estimate of the true SOC: the reported SOC plus the centre.",
-               lambda d: d.core.estimated_soc, live=True),
+               lambda d: field_of(d.core.learning.soc_range, "estimated"), live=True),
         Metric("soc_centre_ratio", "How far the policy's estimate lies from the reported SOC.",
                lambda d: d.core.learning.policy.centre),
         Metric("soc_margin_ratio", "How far the true SOC may lie from that estimate.",

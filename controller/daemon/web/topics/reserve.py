@@ -1,10 +1,12 @@
 """The reserves that are sold, whether they are there and delivered, and the record of that."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from controller.availability.availability import Cover
 from controller.availability.direction import DIRECTIONS, Direction
 from controller.availability.needs import window
+from controller.availability.power import Bound, Cause
 from controller.config.reserves import RESERVES, Product
 from controller.core.reserve.standing import Shortfall, State, Totals
 from controller.daemon.tick import Daemon
@@ -58,7 +60,7 @@ def _each_way(key: str) -> Callable[[Daemon], dict[str, float | None]]:
 
 def _product(daemon: Daemon, product: Product) -> Json:
     totals = daemon.core.memory.compliance.of(product)
-    reported, worst_case = daemon.core.covers(product) or (None, None)
+    reported, worst_case = _covers(daemon, product) or (None, None)
     return {
         "committed_mw": _sold_mw(daemon, product),
         "headroom_mw": _held_mw(daemon, product),
@@ -102,6 +104,15 @@ def _state(daemon: Daemon, product: Product) -> State | None:
     return standing.state if standing else None
 
 
+def _covers(daemon: Daemon, product: Product) -> tuple[Cover, Cover] | None:
+    """On the BMS's word and in the worst case. None while the SOC is unknown."""
+    core, there = daemon.core, daemon.core.available
+    if core.obstacle(product) and max(there.power).amount:
+        there = replace(there, power=(Bound(0.0, Cause.CONTROL),) * 2)
+    reported, worst = (there.cover(core.sold_mw, product, energy) for energy in (there.reported, there.worst))
+    return (reported, worst) if reported and worst else None
+
+
 def _each(
     value: Callable[[Daemon, Product], float | None],
 ) -> Callable[[Daemon], dict[Product, float | None]]:
@@ -113,7 +124,7 @@ def _totals(daemon: Daemon, product: Product) -> Totals:
 
 
 def _sure_mw(daemon: Daemon, product: Product) -> float | None:
-    views = daemon.core.covers(product)
+    views = _covers(daemon, product)
     return views[1].deliverable_mw if views else None
 
 
@@ -130,7 +141,7 @@ def _view(view: Cover | None, total: Shortfall) -> Json:
 
 def _compliance(prefix: str, basis: str, index: int) -> list[Metric]:
     def view(d: Daemon) -> Cover | None:
-        views = d.core.covers(Product.FCR)
+        views = _covers(d, Product.FCR)
         return views[index] if views else None
 
     def total(d: Daemon) -> Shortfall:
