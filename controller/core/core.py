@@ -15,7 +15,7 @@ from controller.config import Config
 from controller.config.site import Site
 from controller.core import modes
 from controller.core.availability import availability_of
-from controller.core.dispatch import Dispatcher, scheduled_mw
+from controller.core.dispatch import Dispatcher, afrr_call_mw, scheduled_mw
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory, Outage
 from controller.core.orders import Orders
@@ -99,7 +99,8 @@ class Core:
         # An outage that begins now takes nothing from the time before.
         there = self._availability(middle_s) if self.memory.outages else self.available
         self.compliance.add(tick, there, trading.ledger.sold_mw(middle_s), dispatch, absent)
-        trading.add(tick, reading, self.compliance.standings, dispatch.scheduled_mw)
+        trading.restoration.note(tick.seconds, afrr_call_mw(tick.snapshot, self.sold_mw))
+        trading.bookkeeper.add(tick, reading, trading.prices, self.compliance.standings, dispatch)
 
     def restore(self) -> list[Bid]:
         """Place the next intraday order, if its time has come. Returns it, to be stored and published."""
@@ -118,7 +119,8 @@ class Core:
             wanted_mw = scheduled_mw(self.site, now_s, plan, traded_mw, sold_mw, estimate)
             if self.trading.protects(now_s):
                 wanted_mw += self.trading.restoration.protection_mw(self.available, estimate)
-            if mode.schedule:
+            # A visit gives way to a call, which its own power would hide.
+            if mode.schedule and not afrr_call_mw(self.snapshot, sold_mw):
                 wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
         there, past_limits = self.available, visitor.past_limits
         command = self.dispatcher.command(mode, self.snapshot, there, wanted_mw, sold_mw, past_limits)

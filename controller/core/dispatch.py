@@ -38,6 +38,10 @@ def scheduled_mw(
     return traded_mw + site.battery.power_for(wanted - estimate.soc, RETURN_HOURS)
 
 
+def afrr_call_mw(seen: Snapshot, sizes_mw: Sizes) -> float:
+    return within(seen.afrr_setpoint_mw or 0.0, both(lambda direction: sizes_mw.get(AFRR_OF[direction], 0.0)))
+
+
 class Dispatcher:
     """Shares out the power that is available: first to FCR, then to aFRR, then to the schedule."""
 
@@ -57,9 +61,9 @@ class Dispatcher:
 
         def free_mw(direction: Direction) -> float:
             reserved_mw = need(self._site, held_mw, direction).power_mw
-            most_mw = (
-                there.allowed_mw[direction] if retry or not reserved_mw else there.power[direction].amount
-            )
+            # A schedule that the device cannot give would take the reserve's power, or hide its calls.
+            yields = not retry and (reserved_mw or afrr_call_mw(seen, held_mw))
+            most_mw = there.power[direction].amount if yields else there.allowed_mw[direction]
             return _clamp(most_mw - reserved_mw, 0.0, math.inf if visit else to_limit_mw[direction])
 
         if mode.schedule and seen.soc is not None:
@@ -95,10 +99,9 @@ class Dispatcher:
             if self.reserve_mode:
                 frequency_hz = self.reserve_mode.heard_hz(frequency_hz, fcr_mw, there)
             called_mw[Product.FCR] = fcr_mw * self._site.config.market.fcr.droop.share(frequency_hz)
-        if (setpoint_mw := seen.afrr_setpoint_mw) is not None:
-            down_mw, up_mw = (held_mw.get(product, 0.0) for product in AFRR_OF)
-            calls_mw = within(setpoint_mw, (down_mw, 0)), within(setpoint_mw, (0, up_mw))
-            called_mw |= zip(AFRR_OF, calls_mw, strict=True)
+        if seen.afrr_setpoint_mw is not None:
+            call_mw = afrr_call_mw(seen, held_mw)
+            called_mw |= zip(AFRR_OF, (min(call_mw, 0.0), max(call_mw, 0.0)), strict=True)
         return {product: call_mw for product, call_mw in called_mw.items() if product in held_mw}
 
     def _to_soc_limit_mw(self, available: Availability, direction: Direction) -> float:

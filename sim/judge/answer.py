@@ -35,7 +35,7 @@ class Answers:
         self._rules, self._slack_mw = rules, OF_THE_RATING * rated_mw
         self._afrr: deque[tuple[float, float]] = deque()
         self._energy: deque[tuple[float, float]] = deque()
-        self._imbalance_mw = 0.0
+        self._imbalance_mw = self._learned_at_mw = 0.0
 
     def add(self, now_s: float, sold: Sold, fcr: Range, afrr_mw: float, power_mw: float) -> Evidence | None:
         """Take the mean power up to now. `fcr` is the least and the most activation that it may stand for."""
@@ -46,6 +46,8 @@ class Answers:
             "afrr_up" if afrr_mw > 0 else "afrr_down": afrr,
         }
         low_mw, high_mw = (sum(ends_mw) for ends_mw in zip(*calls.values(), strict=True))
+        if sold.energy_mw != self._learned_at_mw:
+            self._imbalance_mw, self._learned_at_mw = 0.0, sold.energy_mw
         if max(-low_mw, high_mw) <= 2 * self._slack_mw:
             if least_mw == most_mw:
                 self._imbalance_mw = power_mw - sold.energy_mw - (low_mw + high_mw) / 2

@@ -29,3 +29,9 @@ def test_the_count_stays_small_and_outlives_a_wrong_clock():
     cycles.add(900 * DAY_S, 900 * DAY_S, 1)
     assert len(bins) <= BINS_A_PERIOD + 2
     assert cycles.used(20 * DAY_S) == approx(7 * 48 / 20)
+
+
+def test_what_a_meter_counted_over_a_long_time_is_spread_over_it():
+    cycles = Cycles(BATTERY, None, {})
+    cycles.add(0, 28 * DAY_S, 28 * 20)
+    assert (cycles.since_s, cycles.used(28 * DAY_S), cycles.left(28 * DAY_S)) == approx((0, 7, 3.5))

@@ -48,7 +48,7 @@ class BalanceState:
     unmoved_soc: float = 0.0
     """What has flowed since the register last moved, to `rest_soc`."""
     hidden_soc: float = 0.0
-    """And what has flowed on top of that since it was found stuck."""
+    """The same with no allowance for losses, once the register has been found stuck."""
     contrary_soc: float = 0.0
     doubted_s: float = 0.0
 
@@ -68,12 +68,7 @@ class Balance:
 
     @property
     def counted_soc(self) -> float | None:
-        state = self._state
-        return (
-            self.soc
-            if self.soc is None or not state.hidden_soc
-            else self.soc + state.unmoved_soc + state.hidden_soc
-        )
+        return None if self.soc is None else self.soc + self._state.hidden_soc
 
     def probe_now(self) -> bool:
         """Returns whether there is a doubt to probe."""
@@ -145,13 +140,14 @@ class Balance:
     def _add_unmoved(self, reported: float, change: float, leak: float) -> None:
         state = self._state
         ahead = self._ahead(reported)
+        state.hidden_soc += change if state.hidden_soc else 0.0
         if abs(reported - state.rest_soc) >= MOVED_SOC:
             # A BMS that steps down to the SOC at which it holds hides the difference, which comes out first.
             hidden = state.rest_soc - reported if reported >= 1 - HOLDING_SOC else 0.0
             state.rest_soc, state.unmoved_soc = reported, hidden if hidden > self._control.soc_step else 0.0
             state.hidden_soc = 0.0
         elif state.doubted_s:
-            state.hidden_soc += change
+            return
         elif ahead > HOLDING_SOC:
             state.unmoved_soc = _shrink(state.unmoved_soc + change, leak)
         else:
@@ -182,13 +178,12 @@ class Balance:
             state.doubted_s = 0.0
             return ""
         state.doubted_s += seconds
+        state.hidden_soc = state.hidden_soc or state.unmoved_soc * stuck
         if state.doubted_s >= PROBE_S:
             state.doubted_s = 0.0
             state.contrary_soc = min(state.contrary_soc, most_contrary - PROBE_SOC)
             if stuck:
-                allowed_soc = math.copysign(self._most_unmoved(soc) - PROBE_SOC, state.unmoved_soc)
-                state.hidden_soc += state.unmoved_soc - allowed_soc
-                state.unmoved_soc = allowed_soc
+                state.unmoved_soc = math.copysign(self._most_unmoved(soc) - PROBE_SOC, state.unmoved_soc)
         if self.contrary:
             return "the SOC moves against the metered energy; the signs of setpoint and power may be inverted"
         return "the SOC does not move although power flows"

@@ -3,6 +3,7 @@
 from controller.config.reserves import AFRR, Product
 from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S, IMPOSSIBLE_LOAD
+from controller.core.device.commands import Dispatch
 from controller.core.memory import Memory, Meter
 from controller.core.reserve.standing import Standing, Standings, State
 from controller.core.sensing.sensing import Tick
@@ -28,19 +29,14 @@ class Bookkeeper:
         self._blind_since_s: float | None = None
 
     def add(
-        self,
-        tick: Tick,
-        reading: Reading | None,
-        prices: PriceView,
-        standings: Standings,
-        scheduled_mw: float,
+        self, tick: Tick, reading: Reading | None, prices: PriceView, standings: Standings, last: Dispatch
     ) -> None:
-        """Book the time since the last tick, in which `scheduled_mw` was asked for."""
+        """Book the time since the last tick."""
         now_s = tick.snapshot.now_s
         start_s = now_s - tick.seconds
         self._add_unseen_time(start_s, prices)
         if tick.seconds:
-            net_mwh, called_mwh = self._split_energy(tick, standings, scheduled_mw)
+            net_mwh, called_mwh = self._split_energy(tick, standings, last.scheduled_mw)
             discharged_mwh = tick.flows_mwh[1] if tick.flows_mwh else 0.0
             self._accounts.add(
                 start_s,

@@ -9,11 +9,10 @@ from controller.availability.availability import Availability
 from controller.availability.direction import CHARGE
 from controller.availability.needs import AFRR_OF
 from controller.availability.power import Cause
-from controller.config.reserves import AFRR, Product
+from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.core.reserve.standing import Standings
 from controller.core.trading.course import Course
-from controller.core.trading.steering import LOOK_AHEAD_HOURS, far_mw, near_mw, undoable_mw
+from controller.core.trading.steering import LOOK_AHEAD_HOURS, cushion_mw, far_mw, near_mw, undoable_mw
 from controller.margins.policy import Estimate
 from controller.market.auctions import Auctions
 from controller.market.cycles import Cycles
@@ -43,9 +42,8 @@ class Restoration:
         self._unfilled: tuple[int, list[Bid]] = -1, []
         self._protection: tuple[tuple[float, int], float] | None = None
 
-    def note(self, seconds: float, standings: Standings) -> None:
+    def note(self, seconds: float, call_mw: float) -> None:
         """Call once a tick."""
-        call_mw = sum(standings[product].called_mw or 0.0 for product in AFRR if product in standings)
         self._call_mw += (call_mw - self._call_mw) * min(seconds / CALL_MEMORY_S, 1)
 
     def delivery_s(self, now_s: float) -> int | None:
@@ -84,6 +82,7 @@ class Restoration:
         ):
             # With no reserve at stake, a sale may only undo a purchase.
             wanted_mw = min(wanted_mw, max(-float(course.power_mw[step]), 0))
+        wanted_mw = wanted_mw or (0.0 if spent else cushion_mw(course, step, path, floor, ceiling))
         path[step + 1 :] += site.battery.soc_change_at(_within_range(course, step, wanted_mw), site.step_h)
         ahead_mw = far_mw(course, step, path, floor, ceiling, price)
         if ahead_mw * wanted_mw >= 0 and not (spent and ahead_mw > 0):

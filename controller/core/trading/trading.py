@@ -10,8 +10,6 @@ from controller.availability.direction import Both
 from controller.config.site import Site
 from controller.core.device.power import Power
 from controller.core.memory import Memory
-from controller.core.reserve.standing import Standings
-from controller.core.sensing.sensing import Tick
 from controller.core.trading.bidding import Bidding
 from controller.core.trading.bookkeeping import Bookkeeper
 from controller.core.trading.course import Course
@@ -29,7 +27,6 @@ from controller.market.review import Change
 from controller.market.series import Prices
 from controller.market.settlement import Quarter
 from controller.times import DAY_S
-from drivers.contract import Reading
 
 
 class Trading:
@@ -48,7 +45,7 @@ class Trading:
         self.ledger = self.auctions.ledger
         self.accounts = Accounts(site.config, memory.revenue, quarters)
         self.cycles = Cycles(site.battery, memory.counted_since_s, memory.discharged_mwh)
-        self._bookkeeper = Bookkeeper(site, memory, self.ledger, self.accounts, self.cycles)
+        self.bookkeeper = Bookkeeper(site, memory, self.ledger, self.accounts, self.cycles)
         self.bidding = Bidding(site, memory, self.auctions, powers)
         self.restoration = Restoration(site, self.auctions, self.cycles)
         self.held: str | None = None
@@ -56,10 +53,6 @@ class Trading:
         self.decided: deque[Bid] = deque(maxlen=KEEP_DEALS)
         """Results that the stand-in for the trader gave, for the shell to take out and store."""
         self.feasibility = Feasibility(site, self.auctions)
-
-    def add(self, tick: Tick, reading: Reading | None, standings: Standings, scheduled_mw: float) -> None:
-        self.restoration.note(tick.seconds, standings)
-        self._bookkeeper.add(tick, reading, self.prices, standings, scheduled_mw)
 
     def set_prices(self, prices: Prices) -> None:
         self.prices = PriceView(self._site.config, prices)

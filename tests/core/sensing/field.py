@@ -12,6 +12,8 @@ from typing import Any
 
 from controller.core import alarms
 from controller.core.core import Core
+from controller.core.memory import Memory
+from controller.daemon.store.format import decode, encode
 from controller.market.calendar import Product
 from controller.prices.load import load_prices
 from drivers import Command, Reading
@@ -136,7 +138,7 @@ class Field:
         self.device, self.tick_s, self.ticks = device, tick_s, 0
         self.command = Command(power_mw=0)
         self.alarms, self.first_alarms, self.recalibrations = {}, {}, []
-        self.stopped_s = 0.0
+        self.stopped_s, self.written = 0.0, True
 
     @property
     def t(self):
@@ -144,9 +146,11 @@ class Field:
 
     def tick(self):
         core, t = self.core, self.t
-        if found := core.observe(MIDNIGHT + t, self.device.run(t, self.tick_s, self.command)):
+        if found := core.observe(
+            MIDNIGHT + t, self.device.run(t, self.tick_s, self.command), written=self.written
+        ):
             self.recalibrations.append(found)
-        self.command = core.command()
+        self.command = core.command() or Command(power_mw=0)
         self.alarms = {
             str(name): text for topic in (alarms.reserve, alarms.device) for name, text in topic.active(core)
         }
@@ -162,6 +166,18 @@ class Field:
             if until in self.alarms:
                 break
         return self
+
+    def restart(self):
+        """With what the store would have kept."""
+        old, memory = self.core, decode(Memory, encode(self.core.remember()))
+        self.core = Core(
+            old.config, old.trading.prices.prices, old.now_s, memory=memory, bids=old.trading.ledger.deals
+        )
+        return self
+
+    def paid_s(self, product=Product.FCR):
+        totals = self.core.memory.compliance.of(product)
+        return round(totals.committed_seconds * totals.paid_mwh / totals.sold_mwh, 6)
 
     def seconds(self, product=Product.FCR):
         return {str(state): s for state, s in self.core.memory.compliance.of(product).seconds.items() if s}

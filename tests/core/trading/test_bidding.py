@@ -11,7 +11,7 @@ from controller.core.memory import Outage
 from controller.market.calendar import Product
 from controller.market.review import Award, review
 from controller.market.series import PriceSeries
-from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
+from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop, award
 from tests.core.trading.site import position
 from tests.support import at
 
@@ -202,3 +202,64 @@ def test_a_trial_that_starts_in_mid_step_sells_no_energy_for_that_step():
     top.soc = 0.95
     top.tick()
     assert min(bid.start_s for bid in top.plan() if bid.product is Product.DAY_AHEAD) >= top.now_s
+
+
+@pytest.mark.parametrize(("from_h", "bids"), [(12, 6), (24, 0), (47.75, 0), (48, 6)])
+def test_a_message_during_the_solve_voids_only_the_day_that_it_touches(top, from_h, bids):
+    answer = top.solve()
+    top.core.take(
+        review([position(Product.INTRADAY, 0.1, from_h, from_h + 0.25)], top.core.trading.ledger.get)
+    )
+    assert len(top.core.adopt(*answer)) == bids
+    assert top.core.plan_wanted == "award"
+
+
+@pytest.mark.parametrize(
+    "limits", [("charge_limit_mw",), ("discharge_limit_mw",), ("charge_limit_mw", "discharge_limit_mw")]
+)
+def test_a_good_moment_does_not_end_a_derating_that_keeps_coming_back(top, limits):
+    top.jump_to(top.now_s + 2700)
+    bids = []
+    for _ in range(3):
+        top.tick(45, **dict.fromkeys(limits, 4.0))
+        top.tick(10)
+        bids += top.plan()
+    assert {bid.power_mw for bid in bids} == {3}
+    assert MarketAlarm.BID_CUT in alarms_of(top.core)
+
+
+def test_two_short_dips_are_no_derating(top):
+    for _ in range(2):
+        top.tick(20, charge_limit_mw=4.0)
+        top.tick(65)
+    assert {bid.power_mw for bid in top.plan()} == {8}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_no_more_is_bid_than_the_device_has_given(sign):
+    sale = award(Product.DAY_AHEAD, sign * 5, MIDNIGHT + 31 * HOUR // 4, 0.25)
+    keys = {
+        "market__day_ahead__enabled": False,
+        "market__intraday__enabled": False,
+        "battery__energy_mwh": 40,
+    }
+    top = BenchTop(start_s=sale.start_s, bids=[sale], **keys)
+    top.tick(100, power_mw=sign * 3.0)
+    assert {bid.power_mw for bid in top.plan()} == {2}
+
+
+@pytest.mark.parametrize(("sign", "limit"), [(1, "discharge"), (-1, "charge")])
+def test_a_derating_that_cuts_our_own_trade_raises_an_alarm(sign, limit):
+    top = BenchTop(energy_mw=sign * 7, battery__energy_mwh=100)
+    top.tick(55, **{f"{limit}_limit_mw": 4.0})
+    assert MarketAlarm.UNDELIVERABLE not in alarms_of(top.core)
+    top.tick(10, **{f"{limit}_limit_mw": 4.0})
+    assert f"7 MW of {limit}, and the BMS allows 4 MW" in alarms_of(top.core)[MarketAlarm.UNDELIVERABLE]
+
+
+def test_a_start_in_mid_step_makes_one_plan():
+    top = BenchTop(start_s=MIDNIGHT + 19 * HOUR + 70, market__awards="accept", planner__horizon_hours=48)
+    top.tick()
+    top.plan()
+    top.tick()
+    assert top.core.plan_wanted is None

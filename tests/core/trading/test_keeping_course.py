@@ -8,7 +8,6 @@ from pytest import approx
 
 from controller.availability.needs import window
 from controller.core.memory import Outage
-from controller.core.reserve.standing import Standing, State
 from controller.market.calendar import Product
 from tests.core.bench_top import HOUR, MIDNIGHT, award
 from tests.core.trading.site import SimulatedSite, position
@@ -164,7 +163,31 @@ def test_time_that_the_clock_jumps_over_is_booked_once_the_new_time_has_held(hol
 def test_an_order_for_a_call_is_no_larger_than_later_orders_could_undo_if_the_call_ends():
     site = SimulatedSite([bid(UP, 10, 0, 2), bid(UP, 9, 2, 6), bid(DOWN, 4, 2, 6)], soc=0.72, start_h=0.75)
     trading = site.core.trading
-    trading.restoration.note(600, {UP: Standing(State.DELIVERED, 10, 10, 10, 1)})
+    trading.restoration.note(600, 10)
     known = site.core.available, site.core.learning.estimate
     [order] = trading.restoration.order(site.now_s + 2700, *known, trading.prices, None, None)
     assert 0.72 - 0.95 * order.power_mw / 4 / 20 < window(site.core.site, {UP: 9, DOWN: 4})[1] - 0.03
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_imbalance_protects_the_reserve_while_no_order_can_be_placed(sign):
+    site = SimulatedSite(
+        [bid(DAY_AHEAD, sign * 2, 1, 5), bid(FCR, 8, 0, 12)], soc=0.5 - sign * 0.15, start_h=-0.5
+    )
+    site.core.trading.held, site.orders = "the disk is full", []
+    assert (site.run_to(12).short_s, site.orders) == (0, [])
+
+
+def test_a_jump_of_the_clock_is_booked_even_if_a_restart_comes_first():
+    site = SimulatedSite([position(FCR, 2, 0, 8)]).run_to(1)
+    site.now_s += 5 * HOUR
+    site.run_to(6.1).restart_at(6.25)
+    assert site.run_to(7).core.memory.compliance.committed_seconds == approx(7 * HOUR)
+
+
+def test_the_alarm_comes_as_soon_as_nothing_is_left_of_the_budget():
+    site = SimulatedSite([], battery__cycles_per_day=1).run_to(1)
+    site.core.trading.cycles.add(site.now_s - HOUR, site.now_s, 19)
+    assert "cycle_budget_spent" not in site.run_to(1.1).alarmed_h
+    site.core.trading.cycles.add(site.now_s - HOUR, site.now_s, 2)
+    assert "cycle_budget_spent" in site.run_to(1.2).alarmed_h
