@@ -52,11 +52,10 @@ class Core:
     ) -> None:
         self.config, self.site = config, Site.of(config)
         self.memory = memory or Memory(first_start_s=now_s, adaptive=AdaptiveState(config.margin.initial))
-        verdicts = self.memory.verdicts
-        self.sensing = Sensing(self.site, now_s, verdicts.device, verdicts.balance)
+        self.sensing = Sensing(self.site, now_s, self.memory.verdicts)
         self.device = self.sensing.device
         self.learning = Learning(self.site, self.memory)
-        self.compliance = Compliance(self.site, self.device, self.memory.compliance, verdicts.alert)
+        self.compliance = Compliance(self.site, self.device, self.memory)
         self.orders = Orders(self.memory, config.control.shadow)
         self.trading = Trading(self.site, self.memory, self.device.powers, prices, bids, quarters)
         self.planning = Planning(self.site, plan)
@@ -217,7 +216,7 @@ class Core:
     @property
     def next_visit(self) -> tuple[int, int] | None:
         """The instant and the side of the next recalibration visit that the plan foresees."""
-        return self.planning.next_visit(self.now_s)
+        return plan.next_visit(self.now_s) if (plan := self.valid_plan) else None
 
     @property
     def troubles(self) -> list[Trouble]:
@@ -227,10 +226,8 @@ class Core:
     @property
     def headroom(self) -> Headroom | None:
         """What is safe to sell. None while the SOC is unknown."""
-        estimate, growth = self.learning.estimate, self.planning.margin_growth
-        return (
-            self.trading.headroom(self.available, estimate, growth, self.orders.paused) if estimate else None
-        )
+        estimate, growth, paused = self.learning.estimate, self.planning.margin_growth, self.orders.paused
+        return self.trading.headroom(self.available, estimate, growth, paused) if estimate else None
 
     @property
     def mode(self) -> modes.Mode:

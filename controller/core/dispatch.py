@@ -72,9 +72,8 @@ class Dispatcher:
             power_mw = within(ramped_mw, both(free_mw))
         # A call may last for hours. At a limit it is answered only by holding back a schedule that leads away.
         for direction, product in zip(DIRECTIONS, AFRR_OF, strict=True):
-            if (
-                size_mw := min(held_mw.pop(product, 0), to_limit_mw[direction] - direction.sign * power_mw)
-            ) > 0:
+            left_mw = to_limit_mw[direction] - direction.sign * power_mw
+            if (size_mw := min(held_mw.pop(product, 0.0), left_mw)) > 0:
                 held_mw[product] = size_mw
         called_mw, own_droop = self._calls(seen, there, held_mw), self._control.device_droop
         self.last = Dispatch(power_mw, sold_mw, held_mw, called_mw, retry and mode.schedule)

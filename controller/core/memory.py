@@ -60,14 +60,9 @@ class Verdicts:
     @property
     def gist(self) -> object:
         """Changes when a verdict does, which is then stored at once."""
-        device, caps = self.device, [power.cap is None for power in self.device.powers]
-        return (
-            list(device.misses.failing),
-            device.distrust.why,
-            caps,
-            self.balance.doubted_s > 0,
-            self.alert.active,
-        )
+        device, doubted = self.device, self.balance.doubted_s > 0
+        caps = [power.cap is None for power in device.powers]
+        return list(device.misses.failing), device.distrust.why, caps, doubted, self.alert.active
 
 
 @dataclass(kw_only=True)

@@ -3,7 +3,7 @@
 The budget limits what is still ours to decide. What is sold is delivered even when the budget is spent.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,6 +13,29 @@ from controller.availability.needs import room_soc, window
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.planning.problem import Problem
+from controller.times import DAY_S, HOUR_S
+
+BUDGET_KEPT_BACK = 0.02
+"""Of the cycle budget, as activation and restoration discharge by chance."""
+LEAST_PACE = 0.5
+"""The share of its daily cycles that a plan leaves for every day beyond its horizon."""
+
+BudgetLeft = Callable[[Floats], Floats]
+"""For each instant to come: the cycle budget in MWh, less what has been discharged so far in the period before it."""
+
+
+def paced_budget_mwh(site: Site, start_s: int, left_mwh: BudgetLeft) -> Floats:
+    """A plan sees three days of a budget that may be for a year, so it gets no more than its share of it."""
+    battery = site.battery
+    per_step_mwh = (battery.cycles_per_day or 0) * battery.energy_mwh * site.step_s / DAY_S
+    # Beyond the horizon, a look at each hour is enough.
+    beyond = np.arange(0, max(site.cycle_steps - site.steps, 0) + 1, HOUR_S // site.step_s)
+    ends = np.append(1 + np.arange(site.steps), site.steps + beyond)
+    left = left_mwh(start_s + float(site.step_s) * ends) - BUDGET_KEPT_BACK * per_step_mwh * min(
+        site.cycle_steps, site.steps
+    )
+    affordable_mwh = (left[site.steps :] - LEAST_PACE * per_step_mwh * beyond).min()
+    return np.asarray(np.minimum(left[: site.steps], min(affordable_mwh, per_step_mwh * site.steps)))
 
 
 def discharged_mwh(site: Site, power_mw: Floats, reserves_mw: Mapping[Product, Floats]) -> Floats:

@@ -258,6 +258,13 @@ class Plan:
             int(instant_s - self.start_s) // self.step_s if self.start_s <= instant_s < self.end_s else None
         )
 
+    def next_visit(self, now_s: float) -> tuple[int, int] | None:
+        """Its instant and its side."""
+        visits = (
+            (self.start_s + point * self.step_s, side) for point, side in enumerate(self.visits.tolist())
+        )
+        return next(((at_s, side) for at_s, side in visits if side and at_s >= now_s), None)
+
     def visits_from(self, start_s: int, steps: int) -> Visits:
         """The visits, moved onto a later horizon."""
         index = (start_s - self.start_s) // self.step_s + np.arange(steps)

@@ -195,14 +195,14 @@ class Site:
 
 
 @contextlib.asynccontextmanager
-async def open_site(tmp_path, protocol="modbus", *, bids=None, now_s=START_S, **keys):
+async def open_site(tmp_path, protocol="modbus", *, bids=None, now_s=START_S, profile=None, **keys):
     clock = Clock(now_s)
     plant = Plant(
         PlantSpec(charge_efficiency=0.95, discharge_efficiency=0.95), now_s, frequency=LowFrequency()
     )
     fill_store(tmp_path / "state", sold() if bids is None else bids, now_s)
     async with (
-        Emulator(plant, lambda: clock.now_s, **{f"{protocol}_port": 0}) as emulator,
+        Emulator(plant, lambda: clock.now_s, profile=profile, **{f"{protocol}_port": 0}) as emulator,
         aiohttp.ClientSession() as http,
     ):
         site = Site(tmp_path / "state", clock, emulator, http)

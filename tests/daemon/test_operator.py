@@ -20,7 +20,7 @@ async def test_a_pause_stops_schedule_and_bids_and_survives_a_restart(tmp_path):
     async with open_site(tmp_path) as site:
         await site.all_well()
         assert stat.S_IMODE((site.state_dir / "control.sock").stat().st_mode) == 0o600
-        assert "Paused" in await order(site.state_dir, "pause")
+        assert "no restoration" in await order(site.state_dir, "pause")
         await site.start()
         await site.tick()
         assert (site.power_mw, (await site.metrics())["mode{paused}"]) == (DROOP_MW, 1)

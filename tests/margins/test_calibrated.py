@@ -12,6 +12,8 @@ from controller.core.alarms import alarms_of
 from controller.core.alarms.margin import MarginAlarm
 from controller.core.core import Core
 from controller.core.memory import Memory
+from controller.planning.problem import HIGH, LOW
+from tests.core.bench_top import BenchTop
 from tests.support import make_config
 
 
@@ -97,3 +99,15 @@ def test_an_ideal_meter_does_not_leak_the_error():
     test.run()
     assert test.plant.error > 0.065
     assert test.core.learning.estimator.error == 0
+
+
+def test_each_margin_is_the_doubt_about_its_own_end_and_what_is_unusable_there():
+    """A battery that has been full and never empty knows its room far better than its energy."""
+    top = BenchTop(margin__policy="calibrated")
+    top.soc = 1.0
+    top.tick(30, soc=1.0, charge_limit_mw=0.0, discharge_limit_mw=10.0)
+    estimator, estimate = top.core.learning.estimator, top.core.learning.estimate
+    assert estimate.unusable == approx((0.025, 0.075), abs=0.005)
+    assert estimate.charge_margin == approx(estimate.unusable[0] + estimator.margin(HIGH))
+    assert estimate.discharge_margin == approx(estimate.unusable[1] + estimator.margin(LOW))
+    assert estimator.margin(LOW) > 4 * estimator.margin(HIGH)

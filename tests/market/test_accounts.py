@@ -144,3 +144,28 @@ def test_late_corrections_end_where_the_right_deals_would_have_from_the_start(me
         right.add(900 * quarter, 900 * (quarter + 1), ledger, view, quarter % 3 - 1, 0)
     assert asdict(late.revenue) == approx(asdict(right.revenue), abs=1e-6)
     assert sum(one.revenue.net_eur for one in stored.values()) == approx(right.revenue.net_eur, abs=1e-6)
+
+
+@pytest.mark.parametrize("hours", [1, 3, 5])
+def test_an_fcr_price_is_for_the_deals_own_length(hours):
+    assert settle([replace(award(Product.FCR, 5, hours), price=60)], [0], 0, 0).fcr_eur == approx(300 / hours)
+
+
+@pytest.mark.parametrize("product", [Product.FCR, Product.AFRR_UP, Product.AFRR_DOWN])
+def test_a_correction_downward_is_not_paid_for_time_in_which_nothing_was_held(product):
+    bid, accounts = replace(award(product, 8), price=10), Accounts(CONFIG)
+    view = PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [0])))
+    for start_s, share in ((0, 1.0), (300, 0.0), (600, 0.0)):
+        accounts.add(start_s, start_s + 300, Ledger([bid]), view, 0, 0, paid_shares={product: share})
+    accounts.rebook([Change(bid, replace(bid, awarded_mw=2))])
+    assert (accounts.revenue.by_market[product], accounts.revenue.forfeited_eur) == approx((5 / 3, 10 / 3))
+
+
+def test_time_that_was_taken_for_downtime_counts_as_watched_if_it_comes_by_after_all():
+    accounts, view = Accounts(CONFIG), PriceView(CONFIG, Prices(PriceSeries.regular(0, 3600, [0])))
+    ledger = Ledger([award(Product.FCR, 5)])
+    accounts.add_downtime(0, 900, ledger, view)
+    accounts.add(0, 600, ledger, view, 0, 0, states={Product.FCR: "held"})
+    summary = accounts.summary(0, 900)
+    assert (summary.down_s, summary.reserve_s[Product.FCR]) == (300, {"unknown": 300, "held": 600})
+    assert accounts.revenue.fcr_eur == approx(80 / 6)

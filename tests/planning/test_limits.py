@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.core.trading.problems import paced_budget_mwh
 from controller.planning.check import check_plan
+from controller.planning.cycles import paced_budget_mwh
 from controller.planning.listing import plan_as_json
 from controller.planning.planner import Planner
 from controller.planning.problem import HIGH, LOW, VisitRule

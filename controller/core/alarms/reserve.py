@@ -18,13 +18,8 @@ class ReserveAlarm(StrEnum):
 
 
 def active(core: Core) -> Iterator[tuple[ReserveAlarm, str]]:
-    there, sold_mw, failing, risks, failures = (
-        core.available,
-        core.sold_mw,
-        core.device.delivery.failing,
-        [],
-        [],
-    )
+    there, sold_mw, failing = core.available, core.sold_mw, core.device.delivery.failing
+    risks, failures = [], []
     for product, size_mw in sold_mw.items():
         sold = f"{size_mw:g} MW of {core.site.reserves[product].name} is sold, but"
         if product in failing and not core.absence:

@@ -49,25 +49,19 @@ class Delivery:
         self._scheduled_mw, self._steady_s = 0.0, math.inf
 
     def judge(
-        self,
-        now_s: float,
-        seconds: float,
-        power_mw: float | None,
-        due: Dispatch | None,
-        shares: Range,
-        most: Range,
+        self, now_s: float, seconds: float, shown: float | None, due: Dispatch | None, fcr: Range, most: Range
     ) -> dict[Product, bool]:
-        """The products that this tick has proved delivered or not. No more is due than the `most` MW each way."""
-        self._blind_s = self._blind_s + seconds if power_mw is None else 0.0
+        """The products that the MW `shown` prove delivered or not. No more is due than the `most` MW each way."""
+        self._blind_s = self._blind_s + seconds if shown is None else 0.0
         if due is None or not 0 < seconds <= FAST_TICK_S or self._blind_s > BLIND_S:
             self._calls.clear()
             self._settling_s = self._settle_s
             return {}
         self._limits.add(now_s, most[DISCHARGE], -most[CHARGE])
-        self._follow(now_s, seconds, due, shares)
-        if power_mw is None or not self._calls or self._settling_s > 0:
+        self._follow(now_s, seconds, due, fcr)
+        if shown is None or not self._calls or self._settling_s > 0:
             return {}
-        return self._compare(seconds, power_mw)
+        return self._compare(seconds, shown)
 
     def _follow(self, now_s: float, seconds: float, dispatch: Dispatch, shares: Range) -> None:
         scheduled_mw = dispatch.scheduled_mw
@@ -99,11 +93,8 @@ class Delivery:
         return channel
 
     def _compare(self, seconds: float, power_mw: float) -> dict[Product, bool]:
-        schedule, offset_mw, most_offset_mw = (
-            self._schedule,
-            self._follower.offset_mw,
-            METER_OFFSET * self._rated_mw,
-        )
+        schedule, offset_mw = self._schedule, self._follower.offset_mw
+        most_offset_mw = METER_OFFSET * self._rated_mw
         called_low_mw = sum(channel.low for channel in self._calls.values())
         called_high_mw = sum(channel.high for channel in self._calls.values())
         # An auxiliary load comes and goes, so the offset may be anything from none to the one last seen.

@@ -3,7 +3,6 @@
 Near an end, less power is the taper, which passes and which the margins cover. Anywhere else it is a derating.
 """
 
-import math
 from dataclasses import dataclass, field
 
 from controller.availability.direction import Both, Direction
@@ -89,14 +88,13 @@ class Power:
 
     def review(self, now_s: float, soc: float, given_mw: float) -> None:
         """`given_mw` is the least that it surely gives now."""
-
-        def standing(seen: Seen | None, relief_soc: float) -> Seen | None:
-            if seen is None or given_mw > seen.most_mw or not 0 <= now_s - seen.at_s < LATELY_S:
-                return None
-            return None if self._direction.sign * (soc - seen.soc) > relief_soc else seen
-
-        self.state.cap = standing(self.state.cap, math.inf)
-        self.state.refusal = standing(self.state.refusal, RELIEF_SOC)
+        state = self.state
+        state.cap, state.refusal = (
+            seen if seen and given_mw <= seen.most_mw and 0 <= now_s - seen.at_s < LATELY_S else None
+            for seen in (state.cap, state.refusal)
+        )
+        if state.refusal and self._direction.sign * (soc - state.refusal.soc) > RELIEF_SOC:
+            state.refusal = None
 
     def retries(self, now_s: float, wanted_mw: float) -> bool:
         """Whether it is time to ask for this schedule again, which would show if the device has recovered."""
@@ -112,10 +110,8 @@ class Power:
             recent.add(now_s, self.lasting_mw, self.lasting_mw)
         # A taper sets in while power leads to the end. The limit of a cold battery is just there.
         sets_in = (flows and limit_mw < (self._limit_mw or 0.0)) or limit_mw < 2 * self._notable_mw
-        self._tapering = self.near_the_end(soc) and (
-            self._tapering or sets_in or self.near_the_end(soc, SURELY_SOC)
-        )
-        self._limit_mw = limit_mw
+        tapering = self._tapering or sets_in or self.near_the_end(soc, SURELY_SOC)
+        self._tapering, self._limit_mw = tapering and self.near_the_end(soc), limit_mw
         level_mw = max(limit_mw, recent.high) if self._tapering else limit_mw
         level_mw = min(level_mw, state.cap.most_mw) if state.cap else level_mw
         recent.add(now_s, level_mw, level_mw)

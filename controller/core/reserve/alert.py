@@ -38,6 +38,5 @@ class Alert:
             if state.active:
                 state.excused_until_s[Direction.of(below_hz)] = now_s + self._recovery_s
         self.active = state.active and frequency_hz is not None
-        self.excused = [
-            way for way in DIRECTIONS if 0 <= state.excused_until_s[way] - now_s <= self._recovery_s
-        ]
+        left_s = [until_s - now_s for until_s in state.excused_until_s]
+        self.excused = [way for way in DIRECTIONS if 0 <= left_s[way] <= self._recovery_s]

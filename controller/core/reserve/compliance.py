@@ -13,8 +13,9 @@ from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S
 from controller.core.device.commands import Dispatch, Sizes
 from controller.core.device.device import Device
-from controller.core.reserve.alert import Alert, AlertState
-from controller.core.reserve.standing import ComplianceTotals, Standing, State
+from controller.core.memory import Memory
+from controller.core.reserve.alert import Alert
+from controller.core.reserve.standing import Standing, State
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Doubt, Snapshot
 
@@ -22,9 +23,9 @@ ANSWERED = {None: State.HELD, True: State.DELIVERED, False: State.NOT_DELIVERED}
 
 
 class Compliance:
-    def __init__(self, site: Site, device: Device, totals: ComplianceTotals, alert: AlertState) -> None:
-        self._site, self._device, self._totals = site, device, totals
-        self.alert = Alert(site.config.market.fcr, alert)
+    def __init__(self, site: Site, device: Device, memory: Memory) -> None:
+        self._site, self._device, self._totals = site, device, memory.compliance
+        self.alert = Alert(site.config.market.fcr, memory.verdicts.alert)
         self.standings: dict[Product, Standing] = {}
         """Of each product that was sold in the time since the last tick."""
 
@@ -52,7 +53,8 @@ class Compliance:
         # Where an alert state may have run the battery out, a lack of power is only a lack of energy.
         spent = [way for way in self.alert.excused if there.is_spent(way)]
         limits_mw = both(lambda way: 0.0 if way in spent else there.power[way].amount)
-        due = None if absent or seen.stopped or not (tick.sent and device.commands.in_force) else dispatch
+        in_force = tick.sent and (device.commands.droop_mw or not device.commands.fault)
+        due = dispatch if in_force and not (absent or seen.stopped) else None
         answers = device.delivery.judge(seen.now_s, seconds, seen.power_mw, due, tick.shares, limits_mw)
         excused = there.excusing(energy=self.alert.excused, power=spent)
         self.standings = {}
@@ -62,17 +64,14 @@ class Compliance:
             held_mw = 0.0 if absent else size_mw if just_begun else dispatch.held_mw.get(product, 0.0)
             share = (excused if product is Product.FCR else there).share(sold_mw, product, held_mw)
             unsure = dispatch.on_trial or (product is Product.FCR and tick.frequency_lost)
-            state = (
-                State.NOT_HELD if share < 1 else State.UNKNOWN if unsure else ANSWERED[answers.get(product)]
-            )
-            share *= not unsure and answers.get(product, True)
-            if not absent and (obstacle := next(self.obstacles(seen, product, size_mw), None)):
-                state, share = obstacle[0], 0.0
-            if not seconds:
-                state, share = State.UNKNOWN, 0.0
-            self.standings[product] = Standing(
-                state, size_mw, held_mw, dispatch.called_mw.get(product), share
-            )
+            answer, obstacle = answers.get(product), next(self.obstacles(seen, product, size_mw), None)
+            if not seconds or (obstacle and not absent):
+                state, share = obstacle[0] if obstacle and seconds else State.UNKNOWN, 0.0
+            else:
+                state = State.NOT_HELD if share < 1 else State.UNKNOWN if unsure else ANSWERED[answer]
+                share *= not unsure and answer is not False
+            called_mw = dispatch.called_mw.get(product)
+            self.standings[product] = Standing(state, size_mw, held_mw, called_mw, share)
             self._count(seconds, there, sold_mw, product)
 
     def _count(self, seconds: float, there: Availability, sold_mw: Sizes, product: Product) -> None:

@@ -164,9 +164,7 @@ class Balance:
         self._stretch_soc = flowed_soc
         if abs(flowed_soc) >= STRETCH_SOC:
             mirrored = 0.4 < (self._stretch_start_soc - reported) / flowed_soc < 3
-            state.contrary_soc = (
-                state.contrary_soc + min(abs(flowed_soc), 2 * STRETCH_SOC) if mirrored else 0.0
-            )
+            state.contrary_soc = (state.contrary_soc + min(abs(flowed_soc), 2 * STRETCH_SOC)) * mirrored
             self._stretch_start_soc, self._stretch_soc = reported, 0.0
 
     def _verdict(self, seconds: float, soc: float) -> str:

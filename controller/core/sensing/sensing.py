@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from controller.availability.direction import DIRECTIONS, Both, both
 from controller.config.site import Site
-from controller.core.device.device import Device, DeviceState
-from controller.core.sensing.balance import BalanceState
+from controller.core.device.device import Device
+from controller.core.memory import Verdicts
 from controller.core.sensing.validation import Doubt, Snapshot, Validator
 from drivers.contract import Command, Reading
 
@@ -36,12 +36,10 @@ class Tick:
 
 
 class Sensing:
-    def __init__(
-        self, site: Site, now_s: float, device: DeviceState | None = None, balance: BalanceState | None = None
-    ) -> None:
-        config = site.config
-        self.device = Device(site, device or DeviceState())
-        self.validator = Validator(config, self.device.follower, balance or BalanceState())
+    def __init__(self, site: Site, now_s: float, verdicts: Verdicts | None = None) -> None:
+        config, verdicts = site.config, verdicts or Verdicts()
+        self.device = Device(site, verdicts.device)
+        self.validator = Validator(config, self.device.follower, verdicts.balance)
         self.snapshot = Snapshot(now_s=now_s, doubt=Doubt.NO_READING, detail="not read yet")
         self._ticks_s, self._waits_s = 2 * config.control.tick_seconds, 2 * config.device.timeout_seconds + 1
         self._doubted_s, self._started = -math.inf, False
@@ -55,7 +53,7 @@ class Sensing:
         now_s: float,
         reading: Reading | None,
         sent: Command | None,
-        written: bool = True,
+        taken: bool = True,
         out: bool = False,
     ) -> Tick:
         """With `out`, the battery is being worked on, so its limits say nothing about the time after."""
@@ -65,7 +63,7 @@ class Sensing:
         if not 0 <= passed_s <= self._ticks_s + max(CLOCK_STEP_S, self._waits_s):
             replan = "clock"
             self.validator.forget()
-        device.commands.note(now_s, seconds, sent, written, reading.settings_kept if reading else None)
+        device.commands.note(now_s, seconds, sent, taken, reading.settings_kept if reading else None)
         self.snapshot = snapshot = self.validator.check(now_s, seconds, reading, sent)
         if snapshot.doubt:
             self._doubted_s = now_s

@@ -3,6 +3,7 @@
 import math
 
 from controller.config.thresholds import FAST_TICK_S
+from drivers.contract import Reading
 from drivers.droop import Droop
 
 GRID_HZ = -2.5, 1.5
@@ -57,12 +58,14 @@ class FrequencyWatch:
         self.shares = -1.0, 1.0
         """The least and the most activation that the true frequency may call for."""
 
-    def check(self, seconds: float, frequency_hz: float | None, *, marked_invalid: bool) -> float | None:
+    def check(self, seconds: float, reading: Reading) -> float | None:
         """The frequency, if it can be believed."""
-        droop = self._droop
+        droop, frequency_hz = self._droop, reading.frequency_hz
         self._still_s += seconds
         if frequency_hz is None or not GRID_HZ[0] <= frequency_hz - droop.nominal_hz <= GRID_HZ[1]:
-            expected = marked_invalid or frequency_hz is not None or self._last_hz is not None
+            expected = (
+                "frequency_hz" in reading.invalid or frequency_hz is not None or self._last_hz is not None
+            )
             return self._unknown("the device shows no usable grid frequency" if expected else "")
         if frequency_hz != self._last_hz:
             self._moved(frequency_hz)

@@ -98,14 +98,11 @@ class Validator:
     def check(self, now_s: float, seconds: float, reading: Reading | None, sent: Command | None) -> Snapshot:
         """`seconds` have passed since the last tick, with `sent` in force on the device, if that was ours."""
         follower, frequency = self._follower, self.frequency
+        frequency_hz = frequency.check(seconds, reading) if reading else None
+        follower.expect(now_s, sent, frequency.shares, frequency.quiet)
         if reading is None:
             self._heartbeat = None
-            follower.expect(now_s, sent, frequency.shares, frequency.quiet)
             return Snapshot(now_s=now_s, doubt=Doubt.NO_READING, detail="the device does not answer")
-        frequency_hz = frequency.check(
-            seconds, reading.frequency_hz, marked_invalid="frequency_hz" in reading.invalid
-        )
-        follower.expect(now_s, sent, frequency.shares, frequency.quiet)
         soc, power_mw = reading.soc, reading.power_mw
         if (fault := self._invalid(reading)) or soc is None or power_mw is None:
             return Snapshot(now_s=now_s, doubt=Doubt.INVALID, detail=fault, remote=reading.remote)

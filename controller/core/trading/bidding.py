@@ -4,8 +4,6 @@ An auction is bid only once. So while the battery is derated or out of reach, it
 before the gate, in case it recovers.
 """
 
-from collections.abc import Sequence
-
 from controller.availability.availability import Availability
 from controller.availability.direction import Both
 from controller.availability.power import Cause, Limit
@@ -13,6 +11,7 @@ from controller.config.site import Site
 from controller.core.device.power import NOTABLE, Power
 from controller.core.memory import Cut, LastSeen, Memory
 from controller.core.sensing.validation import Snapshot
+from controller.core.trading.planning import Spans
 from controller.market.auctions import Auctions
 from controller.market.calendar import Auction
 from controller.market.deals import Bid
@@ -75,9 +74,7 @@ class Bidding:
             return [auction for auction in due if now_s >= auction.gate_s - LAST_CALL_S]
         return due
 
-    def bid(
-        self, now_s: float, problem: Problem, plan: Plan, void: Sequence[tuple[float, float]]
-    ) -> list[Bid]:
+    def bid(self, now_s: float, problem: Problem, plan: Plan, void: Spans) -> list[Bid]:
         """Enter the auctions that were due when the problem was posed, unless they touch a span in `void`."""
         bids, memory = [], self._memory
         for auction in self.due(now_s):

@@ -51,11 +51,8 @@ class Feasibility:
 
     def troubles(self, available: Availability, estimate: Estimate | None) -> list[Trouble]:
         site, ledger, now_s, limits = self._site, self._ledger, available.now_s, available.ahead
-        roughly = [
-            limit._replace(most_mw=(round(min(limit.most_mw) / site.battery.power_mw, 2),) * 2)
-            for limit in limits
-        ]
-        question = now_s // REFRESH_S, ledger.revision, roughly, estimate is None
+        lasting = [(limit.start_s, limit.end_s, float(f"{min(limit.most_mw):.2g}")) for limit in limits]
+        question = now_s // REFRESH_S, ledger.revision, lasting, estimate is None
         if question == self._near[0]:
             return self._near[1]
         # A month of positions takes a while, so what lies beyond the horizon is looked at only once in an hour.
@@ -81,11 +78,9 @@ def _power_troubles(site: Site, ledger: Ledger, span_s: Span, limits: Sequence[L
     starts_s, energy_mw, sold_mw = ledger.owed_between(*span_s)
     there_mw, causes = power_over(limits, starts_s, QUARTER_S), {}
     for product, size_mw in sold_mw.items():
-        reserve = site.reserves[product]
-        for index in np.flatnonzero(size_mw > TOLERANCE * reserve.max_mw):
-            causes[index] = (
-                f"{size_mw[index]:g} MW of {reserve.name} is sold, and the site may hold {reserve.max_mw:g} MW"
-            )
+        name, most_mw = site.reserves[product].name, site.reserves[product].max_mw
+        for index in np.flatnonzero(size_mw > TOLERANCE * most_mw):
+            causes[index] = f"{size_mw[index]:g} MW of {name} is sold, and the site may hold {most_mw:g} MW"
     for way in DIRECTIONS:
         needed_mw = need(site, sold_mw, way).power_mw + np.maximum(way.sign * energy_mw, 0)
         for index in np.flatnonzero(needed_mw > TOLERANCE * there_mw[way] + 1e-6):

@@ -9,6 +9,7 @@ from controller.times import HOUR_S
 
 RETRY_S = 60
 """Between two attempts to plan, after a failure."""
+Spans = Collection[tuple[float, float]]
 
 
 class Planning:
@@ -19,7 +20,7 @@ class Planning:
         self.error: str | None = None
         self.reason: str | None = "start"
         """Why a new plan is wanted."""
-        self.void: list[tuple[float, float]] = []
+        self.void: Spans = ()
         """The times for which the question has changed during the solve, so that its answer makes no bids."""
         self._max_age_s = site.config.planner.max_age_hours * HOUR_S
         self._failed_s = -math.inf
@@ -28,12 +29,12 @@ class Planning:
         """An urgent reason takes the place of one that is waiting."""
         self.reason = reason if urgent else self.reason or reason
 
-    def overtake(self, reason: str, spans_s: Collection[tuple[float, float]] = ((0, math.inf),)) -> None:
+    def overtake(self, reason: str, spans_s: Spans = ((0, math.inf),)) -> None:
         if spans_s:
-            self.reason, self.void = reason, [*{*self.void, *spans_s}]
+            self.reason, self.void = reason, {*self.void, *spans_s}
 
     def begin(self) -> None:
-        self.reason, self.void = None, []
+        self.reason, self.void = None, ()
 
     def adopt(self, problem: Problem, plan: Plan) -> None:
         self.margin_growth = float(problem.margin.growth.mean())
@@ -48,11 +49,3 @@ class Planning:
 
     def valid_plan(self, now_s: float) -> Plan | None:
         return self.plan if self.plan and 0 <= now_s - self.plan.start_s < self._max_age_s else None
-
-    def next_visit(self, now_s: float) -> tuple[int, int] | None:
-        if (plan := self.valid_plan(now_s)) is None:
-            return None
-        visits = (
-            (plan.start_s + point * plan.step_s, side) for point, side in enumerate(plan.visits.tolist())
-        )
-        return next(((at_s, side) for at_s, side in visits if side and at_s >= now_s), None)

@@ -1,6 +1,6 @@
 """Put what the core knows into a problem for the planner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,18 +13,12 @@ from controller.margins.policy import Outlook, Policy
 from controller.market.auctions import Auctions
 from controller.market.calendar import Calendar, Product
 from controller.market.forecast import PriceView
+from controller.planning.cycles import BudgetLeft, paced_budget_mwh
 from controller.planning.problem import Market, Mask, Plan, Problem
 from controller.times import DAY_S, HOUR_S
 
 REVIEW_S = 3 * HOUR_S
 """How often a site that makes no bids looks for a time to visit."""
-BUDGET_KEPT_BACK = 0.02
-"""Of the cycle budget, as activation and restoration discharge by chance."""
-LEAST_PACE = 0.5
-"""The share of its daily cycles that a plan leaves for every day beyond its horizon."""
-
-BudgetLeft = Callable[[Floats], Floats]
-"""For each instant to come: the cycle budget in MWh, less what has been discharged so far in the period before it."""
 
 
 def build_problem(
@@ -103,20 +97,6 @@ def build_problem(
         if discharge_left_mwh
         else None,
     )
-
-
-def paced_budget_mwh(site: Site, start_s: int, left_mwh: BudgetLeft) -> Floats:
-    """A plan sees three days of a budget that may be for a year, so it gets no more than its share of it."""
-    battery = site.battery
-    per_step_mwh = (battery.cycles_per_day or 0) * battery.energy_mwh * site.step_s / DAY_S
-    # Beyond the horizon, a look at each hour is enough.
-    beyond = np.arange(0, max(site.cycle_steps - site.steps, 0) + 1, HOUR_S // site.step_s)
-    ends = np.append(1 + np.arange(site.steps), site.steps + beyond)
-    left = left_mwh(start_s + float(site.step_s) * ends) - BUDGET_KEPT_BACK * per_step_mwh * min(
-        site.cycle_steps, site.steps
-    )
-    affordable_mwh = (left[site.steps :] - LEAST_PACE * per_step_mwh * beyond).min()
-    return np.asarray(np.minimum(left[: site.steps], min(affordable_mwh, per_step_mwh * site.steps)))
 
 
 def _new_block(site: Site, calendar: Calendar, product: Product, start_s: int) -> Mask:

@@ -12,7 +12,7 @@ from controller.availability.power import Cause
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.core.trading.course import Course
-from controller.core.trading.steering import LOOK_AHEAD_HOURS, cushion_mw, far_mw, near_mw, undoable_mw
+from controller.core.trading.steering import LOOK_AHEAD_HOURS, far_mw, near_mw, undoable_mw
 from controller.margins.policy import Estimate
 from controller.market.auctions import Auctions
 from controller.market.cycles import Cycles
@@ -76,13 +76,10 @@ class Restoration:
 
         wanted_mw = near_mw(course, step, path, floor, ceiling)
         wanted_mw = undoable_mw(course, step, wanted_mw, floor, ceiling)
-        if (
-            spent
-            and not course.reserved[CHARGE][: step + 2 + math.ceil(LOOK_AHEAD_HOURS / site.step_h)].any()
-        ):
+        soon = slice(step + 2 + math.ceil(LOOK_AHEAD_HOURS / site.step_h))
+        if spent and not course.reserved[CHARGE, soon].any():
             # With no reserve at stake, a sale may only undo a purchase.
             wanted_mw = min(wanted_mw, max(-float(course.power_mw[step]), 0))
-        wanted_mw = wanted_mw or (0.0 if spent else cushion_mw(course, step, path, floor, ceiling))
         path[step + 1 :] += site.battery.soc_change_at(_within_range(course, step, wanted_mw), site.step_h)
         ahead_mw = far_mw(course, step, path, floor, ceiling, price)
         if ahead_mw * wanted_mw >= 0 and not (spent and ahead_mw > 0):
@@ -108,9 +105,8 @@ class Restoration:
         """What to add to the traded power now, as imbalance, so that the reserve stays whole."""
         moment = available.now_s // PROTECT_S, self._ledger.revision
         if self._protection is None or self._protection[0] != moment:
-            course = Course.of(
-                self._site, self._ledger, available, estimate, available.now_s + FAR_HOURS * HOUR_S
-            )
+            until_s = available.now_s + FAR_HOURS * HOUR_S
+            course = Course.of(self._site, self._ledger, available, estimate, until_s)
             floor, ceiling = course.corridor(PROTECTED_ROOM, long_calls=False)
             # Only a reserve is worth imbalance.
             down, up = course.reserved_at_points

@@ -10,8 +10,6 @@ import math
 import numpy as np
 
 from controller.arrays import Floats
-from controller.availability.direction import DIRECTIONS, Direction
-from controller.availability.needs import AFRR_OF, window
 from controller.core.trading.course import Course
 
 LOOK_AHEAD_HOURS = 1.5
@@ -29,29 +27,6 @@ def near_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Flo
     return _added_mw(course, step, shift) if shift else 0.0
 
 
-def cushion_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Floats) -> float:
-    """Use SOC that nothing else needs to outlast a full aFRR call until an order can answer it."""
-    import os
-
-    site, margins, near = course.site, course.estimate.margins, slice(step + 1, _look_ahead(course, step) + 1)
-    market = site.config.market
-    hours = float(os.environ.get("CUSH", 1)) * (
-        market.intraday.lead_minutes / 60 + site.step_h - market.afrr.room_mwh_per_mw
-    )
-    down, up = (
-        hours
-        * way.soc_per_mwh(site.battery)
-        * np.append(0, course.sold_mw.get(AFRR_OF[way], 0 * course.shares))
-        for way in DIRECTIONS
-    )
-    lowest, highest = window(site, {}, margins)
-    below, above = path - floor - up, ceiling - down - path
-    rise = min(-below[near].min(), np.minimum(above, highest - path)[step + 1 :].min()) * up[near].any()
-    fall = min(-above[near].min(), np.minimum(below, path - lowest)[step + 1 :].min()) * down[near].any()
-    shift = rise if rise > FAR_TOLERANCE_SOC else -fall if fall > FAR_TOLERANCE_SOC else 0.0
-    return _added_mw(course, step, shift) if shift else 0.0
-
-
 def undoable_mw(course: Course, step: int, wanted_mw: float, floor: Floats, ceiling: Floats) -> float:
     """Cut an order that counts on a call to go on, to what later orders could undo if the call ended now."""
     path, sign = course.path(course.power_mw), -math.copysign(1, wanted_mw)
@@ -60,9 +35,7 @@ def undoable_mw(course: Course, step: int, wanted_mw: float, floor: Floats, ceil
         return wanted_mw
     edge, back_mw = (ceiling, course.range_mw[1]) if sign > 0 else (floor, course.range_mw[0])
     undone = sign * (course.site.soc_changes(course.power_mw) - course.site.soc_changes(back_mw))
-    # An end with no reserve toward it only refuses the rest, and that imbalance is the lesser harm.
-    slack = np.where(course.reserved_at_points[Direction.of(-sign)], sign * (edge - path), np.inf)
-    room = slack[step + 1 :] + np.append(0, np.cumsum(undone[step + 1 :].clip(0)))
+    room = (sign * (edge - path))[step + 1 :] + np.append(0, np.cumsum(undone[step + 1 :].clip(0)))
     most_mw = _added_mw(course, step, sign * min(max(float(room.min()), 0.0), 1.0))
     return -sign * min(abs(wanted_mw), max(abs(most_mw), -sign * needed_mw))
 

@@ -78,16 +78,13 @@ class Trading:
 
     def protects(self, now_s: float) -> bool:
         """Whether imbalance has to keep the reserve whole."""
-        return (
-            self._site.restores and self._site.config.market.intraday.protect_reserve and self.cut_off(now_s)
-        )
+        rules = self._site.config.market.intraday
+        return rules.enabled and rules.protect_reserve and self.cut_off(now_s)
 
-    def headroom(
-        self, available: Availability, estimate: Estimate, growth_per_step: float, paused: bool
-    ) -> Headroom:
-        now_s, course = available.now_s, Course.of(self._site, self.ledger, available, estimate)
+    def headroom(self, there: Availability, estimate: Estimate, per_step: float, paused: bool) -> Headroom:
+        now_s, course = there.now_s, Course.of(self._site, self.ledger, there, estimate)
         left_mwh = self.cycles.left_mwh(now_s, np.array([now_s + DAY_S]))
-        growth = growth_per_step * np.arange(1, course.steps + 1, dtype=np.float64)
+        growth = per_step * np.arange(1, course.steps + 1, dtype=np.float64)
         # Nothing is safe on the strength of orders that are not placed, or not filled.
         trading = not (paused or self.cut_off(now_s))
         return Headroom(course, tradable(course, self.auctions) & trading, growth, float(left_mwh[0]))

@@ -243,7 +243,7 @@ def test_a_cap_that_is_never_tried_again_is_forgotten_after_an_hour():
 
 @both_ways
 def test_a_call_is_not_lost_in_a_schedule_that_the_battery_refuses(way):
-    product, sold = afrr(way, 2)
+    _, sold = afrr(way, 2)
     refuses = (0, 10) if way > 0 else (10, 0)
     device = Device(soc=0.5 + way * 0.49, takes_mw=lambda soc, t: refuses, afrr_mw=lambda t: way * (t > 30))
     assert Field(device, -way * 3, **sold).run(40).device.output_mw == way

@@ -10,10 +10,12 @@ from pathlib import Path
 
 import pytest
 
+from controller.config.site import Site
 from controller.daemon.store.database import Store
-from controller.daemon.store.format import StoreDamaged
+from controller.daemon.store.format import StoreDamaged, sealed
 from controller.daemon.store.reader import Reader, copy_of
 from controller.daemon.trader.outbox import Outbox
+from controller.margins.estimation.estimator import Estimator
 from controller.statement.compile import compile_statement
 from controller.statement.period import Period
 from tests.daemon.rig import open_site
@@ -93,3 +95,23 @@ def test_its_bid_files_are_read_back():
     assert [(entry.batch, entry.bid.start_s - END_S) for entry in entries] == [
         ("fcr-2024-06-02", block * 4 * 3600) for block in range(5)
     ]
+
+
+@pytest.mark.parametrize("jump", [0.04, -0.04])
+def test_a_jump_that_was_under_way_is_taken_off_the_error(old_store, jump):
+    def error(file):
+        with closing(Store(file, 35)) as store:
+            return Estimator(Site.of(make_config("paper")), store.load().memory.estimator).error
+
+    errors = []
+    for size in (0.0, jump):
+        [memory] = rows(
+            file := shutil.copy(old_store, old_store.with_name(f"{size}.db")),
+            "state",
+            "WHERE name = 'memory'",
+        )
+        memory["estimator"]["excursion"] = {"jump": size}
+        with closing(sqlite3.connect(file)) as database, database:
+            database.execute("REPLACE INTO state VALUES ('memory', ?, ?)", sealed(json.dumps(memory)))
+        errors.append(error(file))
+    assert errors[1] - errors[0] == pytest.approx(-jump)

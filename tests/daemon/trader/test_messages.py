@@ -88,7 +88,7 @@ def test_positions_are_read_as_traders_write_them(raw):
         ({"side": "long"}, "side must be"),
         ({"size_mw": -1}, "size_mw must be"),
         ({"size_mw": None}, "size_mw must be"),
-        ({"market": "fcr"}, "always sold"),
+        *(({"market": market}, "always sold") for market in ("fcr", "afrr_up", "afrr_down")),
         ({"price_unit": "ct/kWh"}, "must be in EUR/MWh"),
         ({"start": "2024-06-01T10:05Z"}, "on a quarter hour"),
         ({"start": "2024-06-01T11:00Z"}, "end must be after start"),
