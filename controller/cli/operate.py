@@ -12,7 +12,7 @@ from controller.times import HOUR_S
 
 
 def pause(file: ConfigFile = None, sets: Sets = None) -> None:
-    """Stop the scheduled power and new bids. Reserve that is sold goes on."""
+    """Stop the scheduled power, new bids and restoration. Reserve that is sold goes on while its energy lasts."""
     _send(build_config(file, sets=sets), action="pause")
 
 

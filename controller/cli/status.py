@@ -100,6 +100,10 @@ def _battery(status: Status) -> Iterator[tuple[str, str]]:
         below, above = _percent(soc["discharge_margin"]), _percent(soc["charge_margin"])
         yield "Margins", f"{below} toward empty, {above} toward full"
     yield "Power", f"{_mw(power['measured_mw'])}, setpoint {_mw(power['setpoint_mw'])}; positive is discharge"
+    for direction, there in status["available"].items():
+        limit = f", limited by {there['power_limit_text']}" if there["power_limit_text"] else ""
+        sure = _figure(there["sure_mwh"], "MWh", 3 if status["battery"]["energy_mwh"] < 1 else 2)
+        yield f"Can {direction}", f"{_mw(there['power_mw'])}{limit}; {sure} for sure"
     if fcr["committed_mw"]:
         sure = _mw(fcr["worst_case"]["deliverable_mw"])
         window = f"{_percent(fcr['window_low'])} to {_percent(fcr['window_high'])}"

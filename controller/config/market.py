@@ -135,8 +135,8 @@ class IntradayRules(Section):
     )
     protect_reserve: bool = Field(
         True,
-        description="While orders are not filled, leave the traded schedule as far as the reserve that is sold "
-        "needs it. That is imbalance.",
+        description="While orders are not filled or cannot be placed, leave the traded schedule as far as the "
+        "reserve that is sold needs it. That is imbalance.",
     )
 
 

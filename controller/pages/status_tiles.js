@@ -76,8 +76,10 @@ function socTile(status) {
   ];
 }
 
-function powerTile({ power: { measured_mw, setpoint_mw } }) {
-  return [mega(measured_mw), [setpoint_mw === null ? "No setpoint" : `Setpoint ${mega(setpoint_mw)}`, "Positive is discharge"]];
+function powerTile({ power: { measured_mw, setpoint_mw }, available }) {
+  const limits = Object.entries(available).map(([direction, { power_mw, power_limit_text: cause }]) =>
+    cause && `${titled(direction)} ${mega(power_mw)}, limited by ${cause}`);
+  return [mega(measured_mw), [setpoint_mw === null ? "No setpoint" : `Setpoint ${mega(setpoint_mw)}`, "Positive is discharge", ...limits]];
 }
 
 function reserveTile(status, product) {

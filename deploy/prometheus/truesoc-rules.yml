@@ -335,7 +335,8 @@ groups:
         annotations:
           summary: The battery has been paused for an hour.
           action: >-
-            Traded energy is not delivered, and nothing is bid. Run `truesoc resume`, or declare an outage.
+            Traded energy is not delivered, nothing is bid, and the SOC is not restored.
+            Run `truesoc resume`, or declare an outage.
 
       - alert: TruesocStandingBy
         expr: truesoc_standing_by == 1

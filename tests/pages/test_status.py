@@ -162,9 +162,9 @@ async def test_the_page_shows_the_traders_positions_and_keeps_the_states_apart(t
             assert "cancelled" not in listed
             assert max(y for _, y in (await series(page, "Bids (positive is discharge)"))["FCR"]) == 3
             assert max(y for _, y in (await series(page, "aFRR sold and called"))["aFRR up"]) == 1
-            assert "FCR available\t100.0 %\t100.0 %\nHeld\t30 min\t30 min" in await page.inner_text(
-                "#compliance"
-            )
+            # The positions came just after a tick, so no command held them until the next one.
+            states = "FCR available\t83.3 %\t83.3 %\nHeld\t25 min\t25 min\nNot held\t5 min\t5 min"
+            assert states in await page.inner_text("#compliance")
             net_eur = round(real["today"]["revenue"]["net_eur"])
             assert f"Net\t{net_eur}\t{net_eur}" in await page.inner_text("#money")
             await fits_a_phone(page)

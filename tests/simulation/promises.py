@@ -338,7 +338,10 @@ class Recovery:
             raise Broken("recovery", f"the reserve has lacked energy for {self._lacking_s / 3600:.1f} h")
 
     def soon_after(self):
-        if alarms := set(self._world.daemon.alarms) & PASSING:
+        daemon = self._world.daemon
+        # Only a call for more power can show that a cap has gone. Without one it stands for an hour.
+        capped = any(power.state.cap for power in daemon.core.device.powers)
+        if alarms := set(daemon.alarms) & PASSING - ({"device_not_following"} if capped else set()):
             raise Broken("recovery", f"{', '.join(sorted(alarms))} outlasts its cause")
 
     def at_the_end(self, since_s, bid_day):

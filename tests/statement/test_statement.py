@@ -30,8 +30,9 @@ async def over_the_months_end(folder):
     """An hour with a correction, an alarm and ten minutes of downtime. The statements are made while it runs."""
     async with open_site(folder, bids=sold(EVENING_S), now_s=EVENING_S, **KEYS) as site:
         deal = position(NASTY, "intraday", 1, EVENING_S + 900, hours=0.5, price=100)
-        await site.send(deal)
         await site.tick(0)
+        await site.until(lambda: site.clock.now_s >= EVENING_S + 900, 100)
+        await site.send(deal)  # One tick too late, which makes for some imbalance.
         await site.until(lambda: site.clock.now_s >= EVENING_S + 2400, 100)
         await site.send(deal | {"price": 120, "correction": True})
         await site.stop()

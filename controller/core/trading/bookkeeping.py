@@ -66,8 +66,8 @@ class Bookkeeper:
         gap_s = 0.0 if booked_s is None else until_s - booked_s
         in_doubt = started and gap_s >= TRUST_CLOCK_S
         if (jump_s := memory.jump_s) and (in_doubt or not 0 <= until_s - jump_s[1] < TRUST_CLOCK_S):
-            if until_s > jump_s[1]:
-                self._add_downtime(*jump_s, prices)
+            # If the clock has come back, only the time that really passed meanwhile is left to book.
+            self._add_downtime(jump_s[0], max(jump_s[0], min(jump_s[1], until_s)), prices)
             memory.jump_s = None
         if in_doubt:
             memory.jump_s = until_s - gap_s, until_s

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from controller.core.sensing.signals import FrequencyWatch
+from drivers.contract import Reading
 from drivers.droop import Droop
 from tests.core.sensing.field import Device, Field, wandering
 from tests.support import real_data
@@ -35,7 +36,7 @@ def test_the_real_grid_is_never_called_frozen(step_hz):
         lines = rows.readlines(1_000_000)[1:]
     watch = FrequencyWatch(Droop())
     shown = (round(float(line.split(",")[1]) / step_hz) * step_hz for line in lines)
-    assert all(watch.check(1, hz, marked_invalid=False) for hz in shown)
+    assert all(watch.check(1, Reading(soc=0.5, power_mw=0, frequency_hz=hz)) for hz in shown)
 
 
 @pytest.mark.parametrize("absurd_mw", [655.35, 40])

@@ -151,8 +151,9 @@ def test_a_meter_that_was_reset_tells_nothing():
     assert (site.revenue.unsettled_seconds, site.revenue.imbalance_eur) == approx((2 * HOUR, -520), abs=1)
 
 
-@pytest.mark.parametrize(("holds_h", "down_s"), [(0.5, 5 * HOUR + 300), (0.1, 0)])
+@pytest.mark.parametrize(("holds_h", "down_s"), [(0.5, 5 * HOUR + 300), (0.1, HOUR)])
 def test_time_that_the_clock_jumps_over_is_booked_once_the_new_time_has_held(holds_h, down_s):
+    """If the clock comes back before that, only the hour that has really passed is missing."""
     site = SimulatedSite([position(FCR, 2, 0, 8)]).run_to(1)
     site.now_s += 5 * HOUR
     site.run_to(6 + holds_h)

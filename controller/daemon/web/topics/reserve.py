@@ -48,6 +48,7 @@ def _available(daemon: Daemon, direction: Direction) -> Json:
     return {
         "power_mw": power and power.amount,
         "power_limited_by": power and power.cause,
+        "power_limit_text": power.cause.words if power and power.cause is not Cause.RATING else None,
         "likely_mwh": likely and max(likely.amount, 0.0),
         "sure_mwh": worst and max(worst.amount, 0.0),
         "energy_limited_by": worst and worst.cause,
