@@ -215,6 +215,21 @@ class Belief:
             evidence -= (surprise**2 / spread + np.log(spread)) / 2
         self._store(means, covariances, self._log_prior + evidence)
 
+    def bound(self, distance: float) -> None:
+        """The battery was not empty where it was expected to be this far from it. So one tail of each filter goes."""
+        least, before = self.expected(LOW) - distance, self._caught_up()
+        means, covariances = before[0].copy(), before[1]
+        seen = np.array([1.0, 0, 0, 0, 0, -1, 0])
+        sd = np.sqrt(covariances @ seen @ seen)
+        cut = np.clip((least - means @ seen) / sd, -6, 3)
+        mills = np.array([NormalDist().pdf(z) / NormalDist().cdf(-z) for z in cut])
+        gains = covariances @ seen / sd[:, None]
+        means += gains * mills[:, None]
+        covariances -= gains[:, :, None] * gains[:, None, :] * (mills * (mills - cut))[:, None, None]
+        # Evidence that has only one side must not, over the years, make a battery that grows.
+        means[:, FLOOR:] = np.maximum(means[:, FLOOR:], np.minimum(before[0][:, FLOOR:], 0))
+        self._store(means, covariances, np.array(self.state.log_weights))
+
     def _reopen(self, side: int, means: Floats, covariances: Floats, surprise: float, hours: float) -> None:
         """One wild result moves no rate. It reopens the question, and the wider margin brings the answer soon."""
         priors, rate = self._priors, surprise / max(hours, 24)

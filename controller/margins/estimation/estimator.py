@@ -38,6 +38,8 @@ LOOKOUT_SOC = 0.05
 KNEE_V, KNEE_SOC, KNEE_SD = (2.9, 3.14), (0.015, 0.07), 0.015
 """An LFP cell at rest in its lower knee: two voltages, the charge left at each, and how well that is known."""
 CLAIM_SD = 0.04
+TURNED_SOC = 0.05
+"""A discharge is over once the SOC is this far above its trough."""
 COARSEST_SOC = 0.01
 REFRESH_GROWTH = 1.04
 """The margins are worked out again once the exposure has grown by this factor."""
@@ -73,6 +75,8 @@ class EstimatorState:
     exceeded: int = 0
     resolution: float | None = None
     """The smallest change that the SOC register has shown."""
+    trough: float | None = None
+    """The least distance to empty at which the battery has still delivered in this discharge."""
 
 
 class Estimator:
@@ -139,6 +143,7 @@ class Estimator:
             found = self._reach_end(seen, held)
         elif state.excursion and self._near(seen.soc) != state.excursion.side:
             found = self._return(seen, state.excursion)
+        self._follow_trough(seen)
         exposure = state.belief.exposure
         if exposure.hours > self._fresh_until[0] or exposure.squared_load_h > self._fresh_until[1]:
             self._refresh()
@@ -147,6 +152,20 @@ class Estimator:
             state.covered += found.covered
             state.exceeded += not found.covered
         return found
+
+    def _follow_trough(self, seen: Observation) -> None:
+        """A battery that still delivers is not empty. That counts once a discharge, and only while it is news."""
+        state, distance = self.state, self.distance(LOW, seen.soc)
+        # The error changes from one discharge to the next, so a trough tells only of the rest of the margin.
+        doubted = self._margins[LOW] - self._margins[HIGH] if self.priors.learns_ends else -math.inf
+        if seen.stalled or not seen.metered:
+            state.trough = None
+        elif state.trough is not None and distance > state.trough + TURNED_SOC:
+            self.belief.bound(state.trough)
+            state.trough = None
+            self._refresh()
+        elif distance < doubted and seen.load > RESTING_LOAD and seen.discharged_mwh > seen.charged_mwh:
+            state.trough = distance if state.trough is None else min(distance, state.trough)
 
     def _refresh(self) -> None:
         belief, exposure, scatter = self.belief, self.state.belief.exposure, self.scatter
