@@ -23,6 +23,8 @@ RESTORED_S = 3 * 3600
 """A sound battery that lacks the energy for its reserve has it again after this long."""
 PAST_LIMIT_SOC = 0.08
 """A register that sticks may let so much flow past an SOC limit."""
+PLENTY_SOC = 0.12
+"""A sound battery that has and shows this much beyond what its reserves need is paid in full."""
 SLACK_MW, SLACK = 1e-6, 0.05
 
 HARMLESS = {"prices_synthetic"}
@@ -78,6 +80,8 @@ class Promises:
         self.recovery.after_a_tick(testing, self.pay.findings)
         if not world.script.troubles:
             world.check(healthy, world)
+        elif set(world.script.troubles) <= {"bad start", "drifting grid", "disk"}:
+            world.check(plenty_is_paid, world, self.pay.findings)
 
     def after_time(self, seconds):
         self.pay.after_time(seconds)
@@ -155,6 +159,22 @@ def healthy(world):
         raise Broken("healthy", f"{product} is {standing.state}, and {standing.paid_share:.0%} paid")
 
 
+def plenty_is_paid(world, findings):
+    core, battery, plant = world.daemon.core, world.config.battery, world.plant
+    sold = sold_at(world.ledger, world.now_s - 1, core.dispatcher.last.scheduled_mw)
+    for sign, limit_soc in ((1, battery.soc_min), (-1, battery.soc_max)):
+        wanted_mwh = needed_mwh(Rules(), sold, sign) + PLENTY_SOC * battery.energy_mwh
+        shown_mwh = sign * (plant.reported_soc - limit_soc) * battery.energy_mwh
+        if shown_mwh < wanted_mwh or not plant.sustains(sign * wanted_mwh, 3600):
+            return
+    for product, standing in core.compliance.standings.items() if core.tick_seconds else ():
+        one, held = findings.get(product), standing.held_mw >= standing.sold_mw
+        if one and held and min(one.power, one.energy, one.armed) == 1 and standing.paid_share < 1:
+            raise Broken(
+                "healthy", f"{product} is there with plenty to spare, and {standing.paid_share:.0%} paid"
+            )
+
+
 def calls_outran_the_room(world):
     """Whether the grid has lately moved more energy than the config keeps free for it. The alarm is true then."""
     market, first_s = world.config.market, int(max(world.now_s - RESTORED_S, world.first_s))
@@ -221,6 +241,8 @@ class Pay:
             paid_s = 3600 * paid_mwh / standing.sold_mw
             if paid_s > 2 * world.config.control.tick_seconds + WATCHED_S:
                 raise Broken("pay", f"{paid_s:.0f} s of {product} are paid, which no tick has watched")
+            if standing.paid_share > standing.held_mw / standing.sold_mw + SLACK:
+                raise Broken("pay", f"more of {product} is paid than any command has held: {standing}")
             if not (paid_s and stretches) or stepped:
                 continue
             seconds, sold, shares, findings = stretches[-1]

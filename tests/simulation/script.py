@@ -1,7 +1,7 @@
 """All that a seed decides before the first tick: the site, and what will happen to it."""
 
 import random
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sim.battery.kinds import KINDS
 from tests.simulation.faults import HABITS, TROUBLES
@@ -24,6 +24,8 @@ OTHER_TROUBLES = {
 }
 """With their weights. Each of the device's faults has 1, but for the next."""
 LIKELIER = {"weak droop": 4, "stuck SOC": 3, "inverted signs": 2, "writes refused": 2, "capped": 2}
+SLOW_TROUBLES, SIEGE_SHARE = ["long call", "stuck SOC", "disk", "drifting grid", "bad start"], 0.12
+"""In a siege, two of these last for the whole of a long storm, at a site with SOC limits and much sold."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Script:
     """Before the storm, truesoc watches another controller for so long."""
     sees_a_gate: bool
     """The calm lasts until FCR has been bid again."""
+    siege: bool
 
     @property
     def tick_s(self):
@@ -77,12 +80,18 @@ def draw(seed):
     tick_s, ticks = rng.choice(
         [(1, 600), (2, 450), (5, 360), (10, 360), (10, 450), (10, 540), (60, 240), (300, 200)]
     )
-    keys = _keys(rng, tick_s, troubles)
+    if siege := random.Random(f"siege {seed}").random() < SIEGE_SHARE:
+        troubles, (tick_s, ticks) = rng.sample(SLOW_TROUBLES, 2), rng.choice([(60, 240), (300, 120)])
+    keys = _keys(rng, tick_s, troubles, siege)
     # Often the storm takes in the hour before a gate.
     hour_s = rng.choice([7 * HOUR_S - 900, 11 * HOUR_S - 900, *(900 * rng.randrange(96) for _ in range(3))])
     start_s = FIRST_DAY_S + rng.randrange(170) * DAY_S + hour_s
     storm_s = tick_s * ticks
     events = [event for name in troubles for event in _events(rng, name, storm_s, tick_s)]
+    if siege:
+        events = list(
+            {event.name: replace(event, start_s=3 * tick_s, end_s=storm_s) for event in events}.values()
+        )
     return Script(
         seed=seed,
         start_s=start_s,
@@ -96,10 +105,11 @@ def draw(seed):
         shadow_days=rng.choice([1, 3])
         * (rng.random() < (0.2 if "battery__cycles_per_day" in keys else 0.01)),
         sees_a_gate=rng.random() < 0.3,
+        siege=siege,
     )
 
 
-def _keys(rng, tick_s, troubles):
+def _keys(rng, tick_s, troubles, siege):
     def sometimes(chance, **keys):
         return keys if rng.random() < chance else {}
 
@@ -115,7 +125,8 @@ def _keys(rng, tick_s, troubles):
             rng.uniform(0.08, 0.92) if "bad start" in troubles else rng.uniform(0.48, 0.56), 2
         ),
     }
-    keys |= sometimes(0.35, battery__soc_min=limit, battery__soc_max=1 - limit)
+    keys |= sometimes(1 if siege else 0.35, battery__soc_min=limit, battery__soc_max=1 - limit)
+    keys |= {"market__awards": "external"} if siege else {}
     keys |= sometimes(0.15, grid__import_mw=rng.choice([6, 9]), grid__export_mw=rng.choice([6, 9]))
     keys |= sometimes(
         0.2, battery__cycles_per_day=rng.choice([1, 2]), battery__cycle_days=rng.choice([7, 365])

@@ -11,7 +11,7 @@ from tests.simulation.world import simulate
 QUICK_SEED = 6
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 7, 9, 10, 13, 14, 257])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 7, 9, 10, 13, 14, 69, 199])
 def test_no_promise_is_broken(seed):
     assert simulate(seed).broken == [], f"make simulate SEEDS={seed}:{seed + 1}"
 

@@ -30,9 +30,14 @@ class Trader:
         """Modest reserves, so that a run has some from its first minute."""
         config, rng, start_s = self._world.config, self._rng, self._quarter_s
         battery, most_mw = config.battery, min(config.grid.import_mw or 10, config.grid.export_mw or 10)
-        each_way_mwh = battery.energy_mwh * (battery.soc_max - battery.soc_min - 0.5) / 2
+        spare_soc = 0.0 if self._world.script.siege else 0.5
+        each_way_mwh = battery.energy_mwh * (battery.soc_max - battery.soc_min - spare_soc) / 2
         bold = "bad start" in self._world.script.troubles
-        if config.market.afrr.enabled and (afrr_mw := min(each_way_mwh / 1.5, most_mw / 4) + bold) >= 1:
+        if (
+            config.market.afrr.enabled
+            and (afrr_mw := min(each_way_mwh / 1.5, most_mw / (3 if self._world.script.siege else 4)) + bold)
+            >= 1
+        ):
             for market in ("afrr_up", "afrr_down"):
                 self._position(market, int(afrr_mw), start_s, hours, 12.0)
             each_way_mwh, most_mw = each_way_mwh - 1.5 * int(afrr_mw), most_mw - 2 * int(afrr_mw)
