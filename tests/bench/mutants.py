@@ -24,27 +24,27 @@ EACH, PATIENCE_S = 20, 300
 AREAS = {
     "dispatch": (
         "core/dispatch.py availability/needs.py availability/power.py",
-        "core/reserve core/test_tick.py core/trading core/sensing daemon/test_afrr.py",
+        "availability core/test_tick.py core/reserve/test_dispatch.py core/reserve/test_held.py",
     ),
     "compliance": (
         "core/reserve/compliance.py core/reserve/standing.py core/reserve/alert.py availability/availability.py "
         "availability/energy.py",
-        "core/reserve core/test_tick.py daemon/test_held.py core/trading daemon/test_http.py",
+        "availability core/reserve/test_alert.py core/test_tick.py core/reserve",
     ),
     "margin": (
         "margins/calibrated.py margins/adaptive.py margins/aware.py margins/policy.py margins/estimation/capacity.py",
-        "margins core/learning",
+        "margins/test_prospect.py margins/test_capacity.py margins/test_paper_policies.py",
     ),
     "settlement": (
         "market/settlement.py market/accounts.py",
-        "market/test_accounts.py core/trading/test_keeping_course.py daemon/trader statement",
+        "market/test_accounts.py",
     ),
     "intake": (
         "market/review.py daemon/trader/intake.py daemon/trader/messages.py",
         "market/test_review.py daemon/trader",
     ),
 }
-"""The files under `controller`, and those under `tests` that have to notice."""
+"""The files under `controller`, and their own tests. The rest of the suite could only kill more, and takes minutes."""
 TOO_EASY = re.compile(r"Shift|Bit|_Is|_Pow$|_Mod$|_FloorDiv$|Variable|ExceptionReplacer|NoOp")
 """Most of these fail at once on a float, or change only an annotation. They would flatter the tests."""
 

@@ -169,3 +169,89 @@ def test_time_that_was_taken_for_downtime_counts_as_watched_if_it_comes_by_after
     summary = accounts.summary(0, 900)
     assert (summary.down_s, summary.reserve_s[Product.FCR]) == (300, {"unknown": 300, "held": 600})
     assert accounts.revenue.fcr_eur == approx(80 / 6)
+
+
+def books(*bids, **keys):
+    config = make_config("paper", **keys)
+    return Accounts(config), (
+        Ledger(bids),
+        PriceView(config, Prices(PriceSeries.regular(0, 3600, [100] * 9))),
+    )
+
+
+def test_a_tick_across_two_quarter_hours_is_shared_out_by_time():
+    accounts, known = books(award(Product.AFRR_UP, 4), market__afrr__energy_premium_eur_mwh=20)
+    up = Product.AFRR_UP
+    facts = {"called_mwh": {up: -0.4}, "paid_shares": {up: 0.5}, "states": {up: "not_held"}}
+    accounts.add(600, 1000, *known, 2.0, 3.0, **facts)
+    accounts.add(1000, 1100, *known, None, 0.0, states={up: "unknown"}, paid_shares={up: 0})
+    first, second = accounts.quarters.values()
+    assert (first.net_mwh, first.discharged_mwh, first.called_mwh[up]) == approx((1.5, 2.25, -0.3))
+    assert (second.seconds, second.unmetered_s, second.net_mwh) == approx((200, 100, 0.5))
+    assert (second.services[up].paid_seconds, second.services[up].paid_mwh) == approx((100, 200 / 3600))
+    revenue, day = accounts.revenue, accounts.summary(0, 86400)
+    assert (revenue.afrr_energy_eur, revenue.unsettled_seconds) == approx((-40 + 8, 100))
+    assert (day.seconds, day.reserve_s) == (500, {up: {"not_held": 400, "unknown": 100}})
+    assert [accounts.summary(start_s, start_s + 900).seconds for start_s in (0, 900, 1800)] == [300, 200, 0]
+    accounts.add_downtime(1100, 1900, *known)
+    assert [accounts.summary(start_s, start_s + 900).down_s for start_s in (0, 900, 1800)] == [0, 700, 100]
+    assert accounts.summary(0, 86400).reserve_s[up]["unknown"] == 900
+
+
+@pytest.mark.parametrize(("power_mw", "eur"), [(2, 180), (-2, -220)])
+def test_restoration_pays_the_spread_both_ways(power_mw, eur):
+    revenue = settle([award(Product.INTRADAY, power_mw)], [100], power_mw / 2, power_mw / 2)
+    assert (revenue.restoration_eur, revenue.restoration_mwh) == approx((eur, 2))
+
+
+@pytest.mark.parametrize(
+    ("fcr_mw", "flows_mwh", "net_mwh", "discharged_mwh"),
+    [
+        (0, (0.5, 1), [1, -0.5], [1, 0]),
+        (0, (0.2, 0.6), [0.6, -0.2], [0.6, 0]),
+        (0, (0.9, 2), [1.3, -0.2], [1.5, 0.5]),
+        (2, (0.25, 1), [0.75, 0], [0.875, 0.125]),
+        (2, (3, 0.5), [0, -0.5], [0.25, 0.25]),
+    ],
+)
+def test_what_the_meter_counted_in_a_downtime_goes_toward_what_was_traded(
+    fcr_mw, flows_mwh, net_mwh, discharged_mwh
+):
+    """1 MWh was sold in the first quarter hour, and 0.5 MWh bought in the second. A reserve takes the rest."""
+    sold = replace(award(Product.DAY_AHEAD, 4), end_s=900)
+    bought = replace(award(Product.DAY_AHEAD, -2), start_s=900, end_s=1800)
+    accounts, known = books(sold, bought, award(Product.FCR, fcr_mw))
+    accounts.add_downtime(0, 1800, *known)
+    accounts.add_meter(0, 1800, *flows_mwh)
+    quarters = accounts.quarters.values()
+    assert [quarter.net_mwh for quarter in quarters] == approx(net_mwh)
+    assert [quarter.discharged_mwh for quarter in quarters] == approx(discharged_mwh)
+    assert [quarter.unmetered_s for quarter in quarters] == [0, 0]
+    assert accounts.revenue.degradation_eur == approx(36.5 * flows_mwh[1])
+
+
+def test_a_meter_tells_only_of_the_time_since_its_last_reading():
+    accounts, known = books()
+    accounts.add_downtime(900, 2700, *known)
+    accounts.add_meter(1500, 2700, 0, 4)
+    assert [(one.unmetered_s, one.net_mwh) for one in accounts.quarters.values()] == [(600, 1), (0, 3)]
+
+
+def test_a_quarter_hour_stays_unsaved_if_it_changes_while_it_is_written():
+    accounts, known = books()
+    accounts.add(0, 1000, *known, 0.0, 0.0)
+    mark, written = accounts.unsaved()
+    accounts.add(1000, 1100, *known, 0.0, 0.0)
+    assert [quarter.seconds for quarter in written] == [900, 100]
+    accounts.saved(mark)
+    mark, written = accounts.unsaved()
+    assert [(quarter.start_s, quarter.seconds) for quarter in written] == [(900, 200)]
+    accounts.saved(mark)
+    assert accounts.unsaved()[1] == []
+
+
+def test_the_oldest_quarter_hour_leaves_the_memory_and_not_the_totals():
+    accounts, known = books(award(Product.DAY_AHEAD, 4))
+    accounts.add(0, 33 * 86400 + 900, *known, 0.0, 0.0)
+    assert (min(accounts.quarters), len(accounts.quarters)) == (900, 33 * 96)
+    assert accounts.revenue.day_ahead_eur == approx(400)

@@ -5,7 +5,7 @@ import pytest
 from controller.market.calendar import Product
 from controller.market.deals import Bid, Position, Version
 from controller.market.ledger import Ledger
-from controller.market.review import MOST_VERSIONS, Award, Refused, review
+from controller.market.review import MOST_VERSIONS, Award, Change, Refused, review
 
 BID = Bid(product=Product.FCR, start_s=0, end_s=14400, power_mw=8, limit_price=0, gate_s=0, results_s=0)
 
@@ -84,3 +84,39 @@ def test_a_bid_cannot_come_back_as_a_position_nor_a_position_as_an_award():
 def test_versions_have_a_limit():
     with pytest.raises(Refused, match="limit of 100 versions"):
         send(Ledger(), *(position(size_mw, correction=True) for size_mw in range(MOST_VERSIONS + 1)))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("awarded_mw", "taken_mw"), [(0, 0), (0.5, 0.5), (8 - 1e-7, 8), (8 + 1e-7, 8)])
+def test_an_award_has_the_sign_of_its_bid_and_rounding_is_forgiven(sign, awarded_mw, taken_mw):
+    bid = replace(BID, product=Product.DAY_AHEAD, power_mw=8 * sign)
+    ledger = Ledger([bid])
+    assert [send(ledger, Award(bid.id, awarded_mw + more_mw)) for more_mw in (0, 1e-7)] == [1, 0]
+    assert ledger.bids[bid.id].awarded_mw == sign * taken_mw
+
+
+@pytest.mark.parametrize(
+    ("awards", "why"),
+    [
+        ([(8.001, None)], "more than the 8 MW bid"),
+        ([(-0.001, None)], "cannot be negative"),
+        ([(float("nan"), None)], "finite"),
+        ([(1, float("inf"))], "finite"),
+        ([(5, None), (5.001, None)], "earlier award of 5 MW"),
+        ([(5, None), (4.999, None)], "earlier award of 5 MW"),
+        ([(5, None), (5, 60), (5, 61)], "earlier price of 60"),
+    ],
+)
+def test_an_award_that_cannot_be_true_is_refused(awards, why):
+    with pytest.raises(Refused, match=why):
+        send(Ledger([BID]), *(Award(BID.id, *terms) for terms in awards))
+
+
+def test_only_a_change_of_a_delivery_that_is_still_to_come_moves_a_plan():
+    def moved_s(before, after, now_s=0):
+        return Change(before, after).moved_s(now_s)
+
+    assert moved_s(None, position(1), 899) == [(0, 900)]
+    assert moved_s(None, position(1), 900) == moved_s(position(1), position(1, price=5)) == []
+    assert moved_s(position(1), position(1, start_s=900)) == [(0, 900), (900, 1800)]
+    assert moved_s(position(1), position(2)) == moved_s(position(2), position(1)) == [(0, 900)] * 2

@@ -109,3 +109,20 @@ def test_a_position_that_is_unclear_is_refused_with_the_reason(wrong, why):
 def test_a_message_that_covers_too_much_time_is_refused():
     with pytest.raises(Refused, match="20000 quarter hours"):
         parse(json.dumps({"positions": [POSITION | {"end": "2024-07-01T10:00Z"}] * 7}).encode())
+
+
+@pytest.mark.parametrize(
+    ("most", "beyond"),
+    [
+        ({"id": "x" * 100}, {"id": "x" * 101}),
+        ({"size_mw": 0}, {"size_mw": -0.01}),
+        ({"size_mw": 99_999.9}, {"size_mw": 100_000}),
+        ({"price": -9_999_999.5}, {"price": -10_000_000}),
+        ({"end": "2024-06-01T10:15Z"}, {"end": "2024-06-01T10:00Z"}),
+        ({"end": "2024-07-06T10:00Z"}, {"end": "2024-07-06T10:15Z"}),
+    ],
+)
+def test_each_limit_of_a_position_lies_where_the_manual_says(most, beyond):
+    assert len(parse(json.dumps(POSITION | most).encode())) == 1
+    with pytest.raises(Refused, match=next(iter(beyond))):
+        parse(json.dumps(POSITION | beyond).encode())
