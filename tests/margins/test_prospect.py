@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from controller.config.site import Site
-from controller.margins.adaptive import AdaptiveState
+from controller.margins.adaptive import Adaptive, AdaptiveState
 from controller.margins.aware import Aware
 from controller.margins.calibrated import Calibrated
 from controller.margins.estimation.belief import CAPACITY
@@ -126,6 +126,11 @@ def test_the_prospect_is_the_one_that_the_benchmarks_ran_with(case):
     assert (prospect.visit_sides, figures(prospect)) == (FIGURES[case][0], approx(FIGURES[case][1], rel=2e-4))
 
 
+def test_a_plan_takes_an_adaptive_margin_as_given():
+    prospect = Adaptive(Site.of(make_config()), AdaptiveState(0.1)).prospect(outlook())
+    assert figures(prospect) == [0.1, 0, 0, 0, 0, 0, 0, 0]
+
+
 def test_aware_aims_past_each_knee_that_the_limits_leave_in_reach():
     def aware(**keys):
         return Aware(Site.of(make_config(market__step_minutes=30, **keys)), AdaptiveState(0.1))
@@ -133,5 +138,13 @@ def test_aware_aims_past_each_knee_that_the_limits_leave_in_reach():
     rule = aware().rule
     assert (rule.low_soc, rule.high_soc, rule.factor) == approx((0.13, 0.92, 0.8**0.5))
     assert (rule.widest, aware().growth) == approx((0.16 + 144 * 1.8e-4, 0.9e-4))
+    just = aware(
+        battery__knee_low=0.25,
+        battery__knee_high=0.75,
+        margin__knee_depth=0.0625,
+        battery__soc_min=0.1875,
+        battery__soc_max=0.8125,
+    )
+    assert (just.rule.low_soc, just.rule.high_soc) == (0.1875, 0.8125)
     barred = aware(battery__soc_min=0.14, battery__soc_max=0.91).rule
     assert (barred.low_soc, barred.high_soc) == (None, None)

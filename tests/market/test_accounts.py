@@ -242,7 +242,7 @@ def test_a_quarter_hour_stays_unsaved_if_it_changes_while_it_is_written():
     accounts.add(0, 1000, *known, 0.0, 0.0)
     mark, written = accounts.unsaved()
     accounts.add(1000, 1100, *known, 0.0, 0.0)
-    assert [quarter.seconds for quarter in written] == [900, 100]
+    assert ([quarter.seconds for quarter in written], accounts.summary(0, 1800).seconds) == ([900, 100], 1100)
     accounts.saved(mark)
     mark, written = accounts.unsaved()
     assert [(quarter.start_s, quarter.seconds) for quarter in written] == [(900, 200)]

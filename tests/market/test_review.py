@@ -82,6 +82,7 @@ def test_a_bid_cannot_come_back_as_a_position_nor_a_position_as_an_award():
 
 
 def test_versions_have_a_limit():
+    assert send(Ledger(), *(position(size_mw, correction=True) for size_mw in range(MOST_VERSIONS))) == 1
     with pytest.raises(Refused, match="limit of 100 versions"):
         send(Ledger(), *(position(size_mw, correction=True) for size_mw in range(MOST_VERSIONS + 1)))
 

@@ -41,6 +41,7 @@ def test_it_lasts_until_the_grid_is_calm_and_excuses_two_hours_more(sign, direct
 
 def test_a_calm_moment_begins_the_count_anew():
     grid = Grid()
+    assert not grid.alert.active
     grid.run(890, 0.06)
     grid.run(10, 0)
     assert grid.run(890, 0.06) == (False, [])

@@ -95,6 +95,18 @@ def test_no_power_passes_the_grid_limits(energy_mw, reserves_mw, grid_mw, calls,
         assert "reserve_at_risk" in field.alarms
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_ramp_is_the_same_per_second_at_any_tick(sign):
+    field = Field(big(), sign * 9, tick_s=2)
+    assert [field.run(2).command.power_mw for _ in range(3)] == [sign * 4, sign * 8, sign * 9]
+
+
+def test_afrr_is_not_held_where_fcr_takes_all_the_power():
+    device = big(afrr_mw=0, shows=lambda t, reading: {"discharge_limit_mw": 3.0})
+    last = Field(device, 2, 4, up_mw=2, down_mw=1).run(5).core.dispatcher.last
+    assert (last.held_mw, last.scheduled_mw) == ({Product.FCR: 4, Product.AFRR_DOWN: 1}, 0)
+
+
 def test_the_schedule_yields_to_the_reserve_at_a_grid_limit():
     field = Field(big(afrr_mw=0), 6, 2, up_mw=1, grid__export_mw=7).run(5)
     assert (field.command.power_mw, field.command.fcr_mw, field.alarms) == (4, 2, {})
