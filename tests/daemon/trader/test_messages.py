@@ -126,3 +126,15 @@ def test_each_limit_of_a_position_lies_where_the_manual_says(most, beyond):
     assert len(parse(json.dumps(POSITION | most).encode())) == 1
     with pytest.raises(Refused, match=next(iter(beyond))):
         parse(json.dumps(POSITION | beyond).encode())
+
+
+def test_a_message_may_cover_20_000_quarter_hours_and_no_size_beyond_the_largest():
+    def message(last_end):
+        ends = ["2024-07-02T16:00Z"] * 6 + [last_end]
+        return json.dumps([POSITION | {"id": f"T{n}", "end": end} for n, end in enumerate(ends)]).encode()
+
+    assert len(parse(message("2024-06-22T06:00Z"))) == 7
+    with pytest.raises(Refused, match="20000 quarter hours"):
+        parse(message("2024-06-22T06:15Z"))
+    with pytest.raises(Refused, match="size_mw"):
+        parse(json.dumps(POSITION | {"size_mw": 200_000}).encode())
