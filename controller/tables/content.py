@@ -87,13 +87,14 @@ def unpacking() -> Iterator[None]:
 
 
 def unpack(raw: bytes, limits: Limits) -> bytes | dict[str, bytes]:
-    """The content of a plain, gzipped or zipped file; or the parts of a workbook, by name."""
+    """The content of a plain, gzipped or zipped file; or the parts of a workbook, which may be packed too."""
     with unpacking():
         if raw.startswith(GZIP_MAGIC):
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limits.size_bytes + 1)
             if len(raw) > limits.size_bytes:
                 raise limits.too_large()
-        return _unzip(raw, limits) if raw.startswith(ZIP_MAGIC) else raw
+        inner = _unzip(raw, limits) if raw.startswith(ZIP_MAGIC) else raw
+        return _unzip(inner, limits) if isinstance(inner, bytes) and inner.startswith(ZIP_MAGIC) else inner
 
 
 def members_of(archive: zipfile.ZipFile, limits: Limits) -> list[zipfile.ZipInfo]:

@@ -4,6 +4,7 @@ A recording has glitches, so a row that cannot be read is skipped and counted. T
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -16,6 +17,7 @@ from controller.tables.numbers import likely_mark, read_numbers, shown_mark, wit
 from controller.tables.samples import Channel, Lane, Part
 from controller.tables.samples import Samples as Samples
 from controller.tables.sheets import Block
+from controller.tables.splits import Splits
 from controller.tables.table import TOO_WIDE, Table
 from controller.tables.times.instants import SHOWN_LINES, Notes, not_a_time
 from controller.tables.times.stamps import Ints, Mask, Stamps, parse_stamps
@@ -62,31 +64,46 @@ class Flaws:
 
 class SeriesReader:
     def __init__(
-        self, table: Table, wanted: Callable[[Channel], bool], timezone: tzinfo, only: int | None = None
+        self,
+        table: Table,
+        wanted: Callable[[Channel], bool],
+        timezone: tzinfo,
+        *,
+        only: int | None = None,
+        is_measurement: Callable[[str], bool] = lambda heading: True,
+        split: int | None = None,
     ) -> None:
-        """`timezone` is for times that state none. `only` leaves all other columns of values unread."""
+        """`timezone` is for times that state none. `only` leaves all other columns of values unread.
+
+        `is_measurement` says whether a heading surely names one, so that the table has a column for each.
+        `split` is a column that tells series apart, although its heading does not say so.
+        """
         self._table, self._wanted, self._timezone = table, wanted, timezone
         head, numeric = table.head, table.numeric_columns()
-        texts = [n for n in table.value_columns if n not in numeric]
+        free = [n for n in table.value_columns if n != split]
+        texts = [n for n in free if n not in numeric]
         self._unit = next((n for n in head.matching(_UNIT) if n in texts), None)
-        self._quality = next((n for n in head.matching(_QUALITY) if n in table.value_columns), None)
-        self._tags = [n for n in head.matching(_TAG) if n in table.value_columns]
-        self._columns = [n for n in table.value_columns if n not in (*self._tags, self._unit, self._quality)]
+        self._quality = next((n for n in head.matching(_QUALITY) if n in free), None)
+        self._tags = [n for n in head.matching(_TAG) if n in free]
+        self._columns = [n for n in free if n not in (*self._tags, self._unit, self._quality)]
         self._names = [heading or f"column {n + 1}" for n, heading in enumerate(head.headings)]
         plain = [n for n in head.matching(_VALUE) if n in self._columns and (n in numeric or not numeric)][:1]
         others = [n for n in self._columns if n not in plain]
         if only is not None:
             self._columns = [only]
-        elif plain and not any(wanted(Channel("", self._names[n])) for n in others):
+        elif plain and not any(is_measurement(self._names[n]) for n in others):
             self._tags = self._tags or [n for n in others if n in texts][:1]
             self._columns = plain if self._tags else self._columns
-            self._names[plain[0]] *= not self._tags
+            self._names[plain[0]] = "" if self._tags else self._names[plain[0]]
+        unknown = [n for n in free if n not in (*self._tags, *plain) and not is_measurement(self._names[n])]
+        self.splits = Splits(unknown, self._tags)
+        self._tags = self._tags if split is None else [split, *self._tags]
         self._marks: dict[int, str] = {}
         self.channels: dict[Channel, bool] = {}
         """All that were seen, and whether each was wanted."""
         self.rows = 0
-        self.unreadable = Flaws()
-        """Cells of wanted channels that hold no number. The caller reports them."""
+        self.unreadable: dict[Channel, Flaws] = defaultdict(Flaws)
+        """Cells that hold no number. The caller reports those of the channels that it uses."""
 
     def __iter__(self) -> Iterator[Samples]:
         """In the table's order, but for the hours that a clock shows twice, which come last."""
@@ -108,6 +125,7 @@ class SeriesReader:
                     dated, texts = block[readable], np.array(texts, object)[readable].tolist()
                     stamps = Stamps(stamps.walls_s[:, readable], stamps.offsets_s[readable])
                 if len(dated):
+                    self.splits.note(dated, texts)
                     yield from lane.add(dated, texts, stamps, list(self._parts(dated, lane.columns)))
         skipped.report(table.notes, self.rows)
         for lane in lanes:
@@ -146,7 +164,9 @@ class SeriesReader:
                 if column not in cells:
                     cells[column] = np.array(block.column(column), object)
                 rows = tagged[cells[column][tagged] != ""]
-                values, own_units = self._numbers(column, block.lines[rows], cells[column][rows].tolist())
+                values, own_units = self._numbers(
+                    channel, column, block.lines[rows], cells[column][rows].tolist()
+                )
                 values[bad[rows]] = np.nan
                 for unit, within in _groups(
                     own_units or ([] if units is None else units[rows].tolist()), len(rows)
@@ -172,7 +192,9 @@ class SeriesReader:
         }
         return np.array([cell in bad for cell in cells], bool)
 
-    def _numbers(self, column: int, lines: Ints, texts: list[str]) -> tuple[Floats, list[str]]:
+    def _numbers(
+        self, channel: Channel, column: int, lines: Ints, texts: list[str]
+    ) -> tuple[Floats, list[str]]:
         """The values, and each cell's unit if any has one."""
         if column not in self._marks and (shown := shown_mark(texts)):
             self._marks[column] = shown
@@ -182,7 +204,7 @@ class SeriesReader:
             numbers, units = map(list, zip(*map(with_unit, texts), strict=True))
             values = read_numbers(numbers, mark)
             if len(flawed := np.flatnonzero(np.isinf(values))):
-                self.unreadable.add(lines[flawed], f"{quoted(texts[flawed[0]])} is not a number")
+                self.unreadable[channel].add(lines[flawed], f"{quoted(texts[flawed[0]])} is not a number")
                 values[flawed] = np.nan
         return values, units if any(units) else []
 
@@ -229,7 +251,7 @@ def read_recording(
     if len(reader.channels) > 1:
         names = ", ".join(quoted(str(channel)) for channel in list(reader.channels)[:SHOWN_LINES])
         raise FormatError(f"it holds several series ({names}); keep one")
-    for flaws in (reader.unreadable, absurd):
+    for flaws in (*reader.unreadable.values(), absurd):
         flaws.report(notes, reader.rows)
     if not sum(len(lines) for lines, _, _ in parts):
         return Recording(np.zeros(0, np.int64), np.zeros(0))

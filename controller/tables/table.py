@@ -157,10 +157,17 @@ def _sheets(stream: IO[bytes], limits: Limits) -> Iterator[Sheet]:
             yield from _archive_sheets(stream, limits)
             return
         chunks = content.chunks_of(gzip.GzipFile(fileobj=stream), limits)
-        first = next(chunks, b"")
+    else:
+        chunks = itertools.chain([first], chunks)
+    yield from _inner_sheets(chunks, limits, _in_memory(limits))
+
+
+def _inner_sheets(chunks: Iterator[bytes], limits: Limits, unpacked_limits: Limits) -> Iterator[Sheet]:
+    """Of content that can be read only once. If it is packed, it is unpacked in memory."""
+    first = next(chunks, b"")
     chunks = itertools.chain([first], chunks)
-    if first.startswith((content.GZIP_MAGIC, content.ZIP_MAGIC)):  # From a pipe, or packed twice.
-        unpacked = content.unpack(_whole(chunks, limits), _in_memory(limits))
+    if first.startswith((content.GZIP_MAGIC, content.ZIP_MAGIC)):
+        unpacked = content.unpack(_whole(chunks, limits), unpacked_limits)
         if not isinstance(unpacked, bytes):
             yield from workbook.from_workbook(unpacked, limits)
             return
@@ -176,12 +183,14 @@ def _archive_sheets(stream: IO[bytes], limits: Limits) -> Iterator[Sheet]:
             parts = content.parts_of(archive, _in_memory(limits))
         yield from workbook.from_workbook(parts, limits)
         return
-    for member in content.members_of(archive, limits):
+    members = content.members_of(archive, limits)
+    # The archive does not say what a packed member unpacks to, so each gets an equal share of the limit.
+    share = _in_memory(replace(limits, size_mib=max(limits.size_mib // max(len(members), 1), 1)))
+    for member in members:
         with content.unpacking():
             opened = archive.open(member)
-        yield replace(
-            _text_sheet(content.decoded(content.chunks_of(opened, limits)), limits), name=member.filename
-        )
+        for sheet in _inner_sheets(content.chunks_of(opened, limits), limits, share):
+            yield replace(sheet, name=f"{member.filename} {sheet.name}".strip())
 
 
 def _text_sheet(pieces: Iterator[str], limits: Limits) -> Sheet:

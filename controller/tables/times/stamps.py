@@ -49,8 +49,9 @@ _TIME = (
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)(?:[.,]\d+)?)?|(?= ?(?:[ap]\.?m|uhr)))"
     r" ?(?:(?P<half>[ap])\.?m\.?|uhr|h)?"
 )
+# "DST" says that it is summer, but not where, so such a time stays local.
 _ZONE = (
-    rf" ?\(?(?P<zone>{'|'.join(OFFSET_HOURS)})? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?"
+    rf" ?\(?(?:dst|(?P<zone>{'|'.join(OFFSET_HOURS)}))? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?"
     r"(?(sign)(?: [a-z]{3,4}| \([\w ]+\))?)(?:\[[\w/]+\])?"
 )
 _STAMP = re.compile(
