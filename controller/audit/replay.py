@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.audit.cycles import Cycles, Point
+from controller.audit.cycles import Cycles
+from controller.audit.legs import Point
 from controller.audit.log.roles import Role
 from controller.audit.log.steps import LONGEST_HOLD_S, STEP_S, Steps
 from controller.config import Config
@@ -23,6 +24,8 @@ from controller.times import DAY_S, iso
 from drivers.contract import Reading
 
 TRACE_POINTS = 15_000
+RESETS_SOC, NEAR_SOC, AFAR_SOC = 0.065, 0.115, 0.15
+"""From an end: where a BMS may reset its count, where it may wait, and from where an arrival tells something."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,15 @@ class Correction:
     found: Recalibration
     days: float | None
     """Since the battery last left an end. None for the first, and where the log has a gap in between."""
+    span_days: float | None
+    """Since it last left this same end, over which a drift has built up. None where the SOC has meanwhile been so
+    near the other end that the BMS may have reset it."""
+    shown: Reading
+    """On arrival."""
+    from_afar: bool
+    """The log shows its way there. One that only comes back after a gap or a short dip says nothing of the BMS."""
+    turned_back: bool
+    """On the way, it came as near to this end as where a BMS may wait, and went away again."""
 
     @property
     def covered(self) -> bool:
@@ -44,6 +56,7 @@ class Correction:
             "at": iso(found.at_s),
             "side": SIDES[found.side],
             "days_since_last": self.days,
+            "span_days": self.span_days,
             "error": float(found.error),
             "centre": float(found.centre),
             "margin": float(found.margin),
@@ -61,8 +74,6 @@ class Sample(NamedTuple):
     lowest: float = math.nan
     highest: float = math.nan
     """This and `lowest` are what a reserve may count on, in shares of the nameplate."""
-    capacity: float = math.nan
-    """What the estimator believes, as a share of the nameplate."""
 
 
 class Margins(NamedTuple):
@@ -73,6 +84,40 @@ class Margins(NamedTuple):
     charge: float
     discharge: float
     """The last two also hold the taper, and capacity that is lost or not yet seen."""
+
+
+class _SinceEnds:
+    """What has happened since the battery was last at each end, within a stretch that has no gap."""
+
+    def __init__(self) -> None:
+        self._at_end_s: float | None = None
+        self._left_s: dict[int, float] = {}
+        self._afar: set[int] = set()
+        self._near: set[int] = set()
+        self._turned: set[int] = set()
+
+    def observe(self, now_s: float, soc: float | None, at_end: int) -> None:
+        if at_end:
+            self._at_end_s = self._left_s[at_end] = now_s
+            for sides in (self._afar, self._near, self._turned):
+                sides.discard(at_end)
+        for side, distance in () if soc is None else ((HIGH, 1 - soc), (LOW, soc)):
+            if distance >= 1 - RESETS_SOC:
+                self._left_s.pop(side, None)
+            if distance >= AFAR_SOC and side != at_end:
+                self._afar.add(side)
+            if distance < NEAR_SOC and side in self._afar:
+                self._near.add(side)
+            if distance > 2 * NEAR_SOC and side in self._near:
+                self._turned.add(side)
+
+    def correction(self, found: Recalibration, shown: Reading) -> Correction:
+        from_afar = found.side in self._afar
+        days, span_days = (
+            None if since_s is None else (found.at_s - since_s) / DAY_S
+            for since_s in (self._at_end_s, self._left_s.get(found.side) if from_afar else None)
+        )
+        return Correction(found, days, span_days, shown, from_afar, found.side in self._turned)
 
 
 class Replay:
@@ -92,7 +137,7 @@ class Replay:
         self.trusted_s = 0.0
         self._margins_s = np.zeros(len(Margins._fields))
         self._last_s: float | None = None
-        self._at_end_s: float | None = None
+        self._ends = _SinceEnds()
         self._trace_step_s = max(days * DAY_S / TRACE_POINTS, STEP_S)
         self._traced_s = self._untraced_s = 0.0
 
@@ -102,22 +147,22 @@ class Replay:
 
     def feed(self, steps: Steps) -> None:
         learning = self.learning
-        for now_s, after_gap, reading in _readings(steps):
+        for (now_s, after_gap, reading), squared_mw2h in zip(
+            _readings(steps), steps.squared_mw2h.tolist(), strict=True
+        ):
             seconds = 0.0 if after_gap or self._last_s is None else now_s - self._last_s
             if after_gap and self._last_s is not None:
                 self._skip_gap(self._last_s, now_s)
             self._last_s = now_s
             tick = self._sensing.observe(now_s, reading, None)
             if (found := learning.observe(tick)) and found.complete:
-                days = None if self._at_end_s is None else (now_s - self._at_end_s) / DAY_S
-                self.corrections.append(Correction(found, days))
-            if learning.at_end:
-                self._at_end_s = now_s
+                self.corrections.append(self._ends.correction(found, reading))
+            self._ends.observe(now_s, tick.snapshot.soc, learning.at_end)
             if (soc := tick.snapshot.soc) is None:
                 self.doubted_s += seconds
                 self._break_trace(now_s)
                 continue
-            point = Point(now_s, soc, reading.charged_mwh or 0.0, reading.discharged_mwh or 0.0)
+            point = Point(now_s, soc, reading.charged_mwh or 0.0, reading.discharged_mwh or 0.0, squared_mw2h)
             self.cycles.observe(point, learning.at_end)
             self.trusted_s += seconds
             self._untraced_s += seconds
@@ -134,24 +179,14 @@ class Replay:
         margins = [*at_ends, policy.margin, shown.charge_margin, shown.discharge_margin]
         self._margins_s += np.multiply(margins, self._untraced_s + 1)
         self._traced_s, self._untraced_s = self._traced_s + self._untraced_s + 1, 0.0
-        self.trace.append(
-            Sample(
-                now_s,
-                soc,
-                policy.centre,
-                policy.margin,
-                estimate.lowest,
-                estimate.highest,
-                estimator.capacity.usable,
-            )
-        )
+        self.trace.append(Sample(now_s, soc, policy.centre, policy.margin, estimate.lowest, estimate.highest))
 
     def _skip_gap(self, start_s: float, end_s: float) -> None:
         """As after a restart of the daemon: what was learned stays, and no reading is compared with an older one."""
         self._sensing = Sensing(self.site, end_s)
         self.cycles.interrupt()
         self.gaps.append((start_s, end_s))
-        self._at_end_s = None
+        self._ends = _SinceEnds()
         self._break_trace(start_s)
 
     def _break_trace(self, now_s: float) -> None:

@@ -8,7 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from controller.arrays import Floats
-from controller.audit.cycles import Losses
+from controller.audit.drift import LEAST_SD, Drift, drift_of
+from controller.audit.energy import Energy
+from controller.audit.fitting import CONFIDENCE, Figure, as_fields, mean_of
+from controller.audit.fleet import Fleet
+from controller.audit.legs import Legs, Swings
+from controller.audit.log.choice import NO_STRETCH
 from controller.audit.log.files import Progress
 from controller.audit.log.log import Log
 from controller.audit.replay import Correction, Replay
@@ -20,38 +25,69 @@ from controller.times import DAY_S, HOUR_S, iso
 
 CELL_EFFICIENCY = 0.99
 """Each way. It stands in for an unset efficiency where the log has no converter in it."""
-RECENT_LEGS = 9
-"""The capacity is the median of the last so many measurements from end to end, since it fades."""
-SPREAD_DAYS = 0.5
-CLEAR_SD = 3
-"""A part of each correction counts as independent of time only if the times differ so much, and show it so clearly."""
+MOST_GAIN, MOST_LOSS = 0.15, 0.18
+"""No bias of a BMS explains more gain in a round trip than the first, and no converter loses the second each way."""
+SAME_SOC, SAGGING_V = 0.03, 3.05
+WIDEST_SETTING = 0.1
+"""A capacity whose range reaches further than this share of it is not offered as a setting."""
 
 
 @dataclass(frozen=True)
 class Audit:
     log: Log
     replay: Replay
+    energy: Energy
+    fleet: Fleet
+    jumps: list[tuple[float, float]]
+    """When the SOC jumped short of an end, and by how much."""
+    corrections: list[Correction]
+    row_doubt_soc: float
+    """The error that an arrival may feign, as the last row before it shows only a part of what flowed."""
+    states_efficiency: bool
+    """Whether the config does."""
 
     @classmethod
     def of(cls, log: Log, config: Config, progress: Progress) -> Self:
+        unset = {"charge_efficiency", "discharge_efficiency"} - config.battery.model_fields_set
         if log.is_dc:
-            unset = {"charge_efficiency", "discharge_efficiency"} - config.battery.model_fields_set
             config = with_overrides(config, {f"battery.{key}": CELL_EFFICIENCY for key in unset})
-        replay = Replay(config, log.first_s, log.days)
+        replay, swings = Replay(config, log.first_s, log.days), Swings(config.battery)
         for steps in log.steps(progress):
             replay.feed(steps)
+            swings.take(steps)
         replay.cycles.interrupt()
         if not replay.trace or (replay.gaps and not replay.trusted_s):
-            raise InputError("the log has no stretch with both SOC and power, in rows at most 3 hours apart")
-        return cls(log, replay)
+            raise InputError(NO_STRETCH)
+        fleet, (corrections, ends) = Fleet(log.units), _true_arrivals(replay)
+        # Rows of means fit the SOC closely, and miss little. Rows of samples may miss most of their interval.
+        row_doubt_soc = swings.row_soc * min(4 * log.site.choice.match.misfit, 0.6)
+        energy = Energy(swings.legs, ends, config.battery, is_dc=log.is_dc, suspected=fleet.last_loss)
+        _check_balance(energy, log)
+        return cls(
+            log, replay, energy, fleet, swings.jumps, corrections, row_doubt_soc, states_efficiency=not unset
+        )
 
-    @property
-    def corrections(self) -> list[Correction]:
-        return self.replay.corrections
+    def evidence(self, side: int) -> list[Correction]:
+        """The arrivals at that end that say something of the BMS."""
+        found = [c for c in self.corrections if c.found.side == side and c.from_afar]
+        # At the first after a step in the capacity, the meter's count may still go by the old one.
+        firsts = np.searchsorted(
+            [c.found.at_s for c in found], [step.when.at_s for step in self.energy.steps]
+        )
+        return [correction for index, correction in enumerate(found) if index not in firsts]
+
+    def errors(self, side: int) -> Floats:
+        return np.array([correction.found.error for correction in self.evidence(side)])
 
     def reached(self, side: int) -> int:
-        """How often the battery arrived at that end."""
         return sum(correction.found.side == side for correction in self.corrections)
+
+    def mean_error(self, side: int) -> Figure | None:
+        """The range is that of the mean, with what the method may add to every correction alike."""
+        if not len(errors := self.errors(side)):
+            return None
+        mean = mean_of(errors, 2 * LEAST_SD)
+        return Figure.around(mean.value, math.hypot(mean.half_width, 2 * LEAST_SD, self.row_doubt_soc / 4))
 
     @property
     def side(self) -> int:
@@ -68,53 +104,38 @@ class Audit:
         return float(np.mean([c.covered for c in self.corrections])) if self.corrections else None
 
     @cached_property
-    def drift(self) -> tuple[float, float] | None:
-        """The line through the corrections over the days since the last: its slope, and its value at no time."""
-        pairs = [(c.days, c.found.error) for c in self.corrections if c.days and c.found.side == self.side]
-        days, errors = np.array(pairs).reshape(-1, 2).T
-        if days.sum() < 1:
-            return None
-        if len(days) >= 5 and days.std() > SPREAD_DAYS:
-            (slope, offset), covariance = np.polyfit(days, errors, 1, cov=True)
-            if offset**2 > CLEAR_SD**2 * covariance[1, 1]:
-                return float(slope), float(offset)
-        return float(errors.sum() / days.sum()), 0.0
-
-    @cached_property
-    def losses(self) -> Losses:
-        return self.replay.cycles.losses(max(self.replay.learning.findings.idle_loss_mw or 0.0, 0.0))
-
-    def capacities(self, *, end_to_end: bool) -> list[tuple[float, float]]:
-        """When each measurement ended, and its MWh. One that is not from end to end relies on the BMS's scale."""
-        cycles = self.replay.cycles
-        legs = cycles.crossings if end_to_end else cycles.discharges
-        return [(leg.end.at_s, self.losses.capacity_mwh(leg)) for leg in legs]
-
-    @cached_property
-    def is_end_to_end(self) -> bool:
-        return bool(self.capacities(end_to_end=True))
-
-    @cached_property
-    def usable_mwh(self) -> float | None:
-        return _median(self.capacities(end_to_end=True)[-RECENT_LEGS:]) or self.scale_mwh
+    def drift(self) -> Drift:
+        return drift_of(self.evidence(self.side), self.energy.doubt_soc)
 
     @property
-    def scale_mwh(self) -> float | None:
-        """What 100 points of the BMS's SOC hold."""
-        return _median(self.capacities(end_to_end=False))
+    def is_end_to_end(self) -> bool:
+        return self.energy.end_to_end_mwh is not None
+
+    @cached_property
+    def usable_mwh(self) -> Figure | None:
+        """If no end was seen, it is the BMS's scale, and it may be as little as the battery has shown."""
+        energy, scale = self.energy, self.energy.scale_mwh
+        if self.is_end_to_end or scale is None:
+            return energy.end_to_end_mwh
+        swings = self.replay.cycles.discharges, energy.legs.merged(energy.edges_s)
+        # Either alone may overstate it: the SOC by a jump, and the meter by a glitch.
+        depths = [
+            np.minimum(-legs.rise, -legs.net_mwh / scale.value)[legs.starts_s >= energy.since_s]
+            for legs in swings
+        ]
+        return Figure(scale.value, scale.low * float(np.concatenate(depths).max(initial=0)), scale.high)
+
+    @property
+    def scale_ah(self) -> Figure | None:
+        """What 100 points hold, if the log has a current and no voltage."""
+        scale, volts = self.energy.scale_mwh, self.log.site.choice.scale.volts
+        return scale.times(1e6 / volts) if scale and volts else None
 
     @property
     def shown_mwh(self) -> float | None:
-        """The most that one discharge from full has really taken from the cells."""
-        return max(
-            (self.losses.capacity_mwh(leg) * -leg.rise for leg in self.replay.cycles.discharges), default=None
-        )
-
-    @property
-    def round_trip_efficiency(self) -> float | None:
-        """Without the idle loss. It takes a few legs between two ends to tell the two apart."""
-        share = self.losses.share
-        return min((1 - share) / (1 + share), 1.0) if len(self.replay.cycles.between_ends) >= 3 else None
+        """The most that one discharge from full gave, at the meter."""
+        given_mwh = -self.replay.cycles.discharges.net_mwh
+        return float(given_mwh.max()) if (given_mwh > 0).any() else None
 
     @cached_property
     def fcr_mw(self) -> tuple[Floats, Floats]:
@@ -143,30 +164,60 @@ class Audit:
     @property
     def settings(self) -> dict[str, float]:
         """The keys of `[battery]` that the log has taught."""
-        learned = {} if self.usable_mwh is None else {"energy_mwh": float(f"{self.usable_mwh:.3g}")}
-        if self.round_trip_efficiency and not self.log.is_dc:
-            efficiency = round(max(math.sqrt(self.round_trip_efficiency), 0.51), 3)
+        energy, learned = self.energy, {}
+        size = energy.end_to_end_mwh or energy.scale_mwh
+        if size and size.value - size.low <= WIDEST_SETTING * size.value and not self.log.site.assumed_v:
+            learned["energy_mwh"] = float(f"{size.value:.3g}")
+        if energy.round_trip and not self.log.is_dc:
+            efficiency = round(math.sqrt(energy.round_trip.value), 3)
             learned |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
         return learned
 
     def as_json(self) -> dict[str, Any]:
-        replay, margins = self.replay, self.replay.mean_margins
+        replay, margins, energy, fleet = self.replay, self.replay.mean_margins, self.energy, self.fleet
+        volts = self.log.site.assumed_v
+
+        def in_energy(name: str, figure: Figure | None) -> dict[str, Any]:
+            """A voltage that was only assumed gives no energy."""
+            return as_fields(name, None if volts else figure)
+
+        steps = [
+            {
+                "at": iso(step.when.at_s),
+                "at_range": [iso(step.when.earliest_s), iso(step.when.latest_s)],
+                "change": step.change,
+                **in_energy("before_mwh", step.before_mwh),
+                **in_energy("after_mwh", step.after_mwh),
+            }
+            for step in energy.steps
+        ]
         return {
             "start": iso(self.log.first_s),
             "end": iso(self.log.last_s),
             "rows": self.log.rows,
+            "rows_skipped": self.log.site.skipped_rows,
             "days_replayed": replay.trusted_s / DAY_S,
             "hours_doubted": replay.doubted_s / HOUR_S,
             "gaps": len(replay.gaps),
             "full_charges": replay.cycles.full_charges,
             "full_arrivals": self.reached(HIGH),
             "empty_arrivals": self.reached(LOW),
-            "usable_energy_mwh": self.usable_mwh,
-            "usable_energy_measured": self.is_end_to_end,
-            "scale_energy_mwh": self.scale_mwh,
-            "deepest_discharge_mwh": self.shown_mwh,
-            "round_trip_efficiency": self.round_trip_efficiency,
-            "drift_per_day": self.drift[0] if self.drift else None,
+            "soc_jumps": len(self.jumps),
+            "confidence": CONFIDENCE,
+            **in_energy("usable_energy_mwh", self.usable_mwh),
+            "usable_energy_measured": self.is_end_to_end and not volts,
+            **in_energy("scale_energy_mwh", energy.scale_mwh),
+            "scale_as_of": None if energy.as_of_s is None else iso(energy.as_of_s),
+            **as_fields("scale_charge_ah", self.scale_ah),
+            "deepest_discharge_mwh": None if volts else self.shown_mwh,
+            "capacity_steps": steps,
+            **in_energy("round_trip_efficiency", energy.round_trip),
+            **in_energy("idle_loss_mw", energy.idle_mw),
+            **as_fields("drift_per_day", self.drift.per_day),
+            **as_fields("offset", self.drift.offset),
+            **as_fields("error_after_a_turn", self.drift.after_a_turn),
+            **as_fields("error_at_full", self.mean_error(HIGH)),
+            **as_fields("error_at_empty", self.mean_error(LOW)),
             "mean_margin": self.mean_margin,
             "mean_soc_margin": margins.around_soc,
             "mean_charge_margin": margins.charge,
@@ -174,6 +225,10 @@ class Audit:
             "coverage": self.coverage,
             "mean_reported_fcr_mw": self.mean_fcr_mw[0],
             "mean_safe_fcr_mw": self.mean_fcr_mw[1],
+            "units": [row.as_json() for row in fleet.rows],
+            "soc_spread": fleet.soc_spread,
+            "weakest_unit": fleet.weakest.name if fleet.weakest else None,
+            "weakest_is_clear": fleet.is_clear,
             "battery": self.settings,
             "taken": self.log.taken,
             "warnings": self.log.warnings,
@@ -181,5 +236,32 @@ class Audit:
         }
 
 
-def _median(capacities: list[tuple[float, float]]) -> float | None:
-    return float(np.median([energy_mwh for _, energy_mwh in capacities])) if capacities else None
+def _true_arrivals(replay: Replay) -> tuple[list[Correction], Legs]:
+    """The corrections, and the legs between them. A power that fades is no sign of empty if the battery went lower."""
+
+    def is_false(correction: Correction) -> bool:
+        shown, rated_mw = correction.shown, replay.site.battery.power_mw
+        held_back = shown.discharge_limit_mw is not None and shown.discharge_limit_mw < rated_mw / 2
+        confirmed = held_back or (shown.cell_min_v is not None and shown.cell_min_v < SAGGING_V)
+        went_lower = (shown.soc or 0.0) > replay.cycles.lowest_soc + SAME_SOC
+        return correction.found.side == LOW and went_lower and not confirmed
+
+    false = list(filter(is_false, replay.corrections))
+    ends = replay.cycles.between_ends
+    for correction in false:
+        at_empty_s = np.where(
+            ends.to_soc == 0, ends.ends_s, np.where(ends.from_soc == 0, ends.starts_s, -np.inf)
+        )
+        ends = ends.part(np.abs(at_empty_s - correction.found.at_s) > DAY_S)
+    return [correction for correction in replay.corrections if correction not in false], ends
+
+
+def _check_balance(energy: Energy, log: Log) -> None:
+    """The whole log shows a share of something else in the power that the trial of some days may let pass."""
+    if energy.gain > MOST_GAIN or energy.imbalance.low > MOST_LOSS:
+        share = energy.imbalance.value
+        ratio = 1 / (1 + energy.gain) if energy.gain > MOST_GAIN else (1 + share) / (1 - min(share, 0.9))
+        raise InputError(
+            f"the SOC does not follow {log.site.flow.name}: a point takes {ratio:.2f} times as much to charge as it "
+            f"gives, so that probably includes {'a load' if ratio > 1 else 'the PV or another source'}"
+        )

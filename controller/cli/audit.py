@@ -1,10 +1,12 @@
 """`truesoc audit`: how wrong a battery's SOC is, from its own log."""
 
 import json
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,11 +17,12 @@ from controller.config import Config
 from controller.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.audit.log.files import Hints
+    from controller.audit.log.hints import AskError, Hints
     from controller.audit.log.roles import Role
 
 READING_SHARE = 0.3
 """Of the progress bar."""
+VOLTS = 2, 5000
 _LOG = "If the log is not understood"
 
 
@@ -39,7 +42,7 @@ def audit(
         typer.Option(
             metavar="ROLE=HEADING",
             help="The column or tag for time, soc, power, voltage, current, charge_power, discharge_power, "
-            "charge_limit, discharge_limit, cell_max or cell_min.",
+            "charge_energy, discharge_energy, charge_limit, discharge_limit, cell_max or cell_min.",
             rich_help_panel=_LOG,
         ),
     ] = None,
@@ -51,6 +54,16 @@ def audit(
         str | None,
         typer.Option(
             metavar="charge|discharge", help="What a positive power or current is.", rich_help_panel=_LOG
+        ),
+    ] = None,
+    battery: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="One of several batteries or units, alone.", rich_help_panel=_LOG),
+    ] = None,
+    voltage: Annotated[
+        float | None,
+        typer.Option(
+            metavar="V", help="The nominal voltage, if it has only a current.", rich_help_panel=_LOG
         ),
     ] = None,
     timezone: Annotated[
@@ -66,8 +79,9 @@ def audit(
     config_file: options.ConfigFile = None,
     sets: options.Sets = None,
 ) -> None:
-    """Tell from a battery's own log how far its SOC drifts, what it holds, and what margin it needs."""
+    """Tell from a battery's own log whether its SOC can be trusted, what it holds, and what margin it needs."""
     from controller.audit import verdict
+    from controller.audit.log.hints import AskError
     from controller.audit.log.log import open_log
     from controller.audit.report import audit_page
     from controller.audit.result import Audit
@@ -75,6 +89,7 @@ def audit(
 
     config = _config(config_file, sets, energy_mwh, power_mw)
     hints = _hints(column or [], unit or [], positive, timezone, date_order)
+    hints = replace(hints, battery=battery, voltage_v=_volts(voltage))
     if report:
         terminal.check_output("--report", report, config, [config_file, *files])
     if hand_over:
@@ -82,25 +97,54 @@ def audit(
 
         _check_daemon(config, config_file, sets)
         handover.check_is_new(config)
-    with (
-        terminal.interruptible(lambda: "interrupted; nothing was written"),
-        _progress_bar() as show,
-        open_log(files, hints, config, lambda done: show(READING_SHARE * done)) as log,
-    ):
-        found = Audit.of(log, config, lambda done: show(READING_SHARE + (1 - READING_SHARE) * done))
+    try:
+        with (
+            terminal.interruptible(lambda: "interrupted; nothing was written"),
+            _progress_bar() as show,
+            open_log(files, hints, config, lambda done: show(READING_SHARE * done)) as log,
+        ):
+            found = Audit.of(log, config, lambda done: show(READING_SHARE + (1 - READING_SHARE) * done))
+    except AskError as ask:
+        others = [
+            *(["-c", str(config_file)] if config_file else []),
+            *(word for text in sets or [] for word in ("--set", text)),
+            *(["--report", str(report)] if report else []),
+            *(flag for flag, given in (("--json", as_json), ("--hand-over", hand_over)) if given),
+        ]
+        command = _command(ask, files, {"energy_mwh": energy_mwh, "power_mw": power_mw}, others)
+        raise InputError(f"{ask}. Run:\n  {command}") from None
 
     for role, words in log.taken.items():
         print(f"took for {role}: {words}", file=sys.stderr)
     for warning in log.warnings:
         print(f"warning: {warning}", file=sys.stderr)
+    print(file=sys.stderr, end="" if as_json else "\n")
     print(
-        json.dumps(found.as_json(), allow_nan=False) if as_json else f"\n{verdict.as_text(found)}", flush=True
+        json.dumps(verdict.as_json(found), allow_nan=False) if as_json else verdict.as_text(found), flush=True
     )
     if report:
         terminal.write_page(report, audit_page(found))
     if hand_over:
         handover.hand_over(found, config, time.time())
         print(f"the daemon in {config.state_dir} will start with what was learned", file=sys.stderr)
+
+
+def _command(
+    ask: "AskError", files: list[Path], nameplate: dict[str, float | None], others: list[str]
+) -> str:
+    """The whole command that answers the question."""
+    words = ["truesoc", "audit", *map(str, files)]
+    for key, value in (nameplate | ask.nameplate).items():
+        words += [] if value is None else [f"--{key.replace('_', '-')}", f"{value:g}"]
+    return shlex.join([*words, *ask.hints.flags, *others])
+
+
+def _volts(voltage: float | None) -> float | None:
+    if voltage is not None and not VOLTS[0] <= voltage <= VOLTS[1]:
+        raise InputError(
+            f"--voltage {voltage:g}: give the nominal voltage in V, from {VOLTS[0]} to {VOLTS[1]}"
+        )
+    return voltage
 
 
 def _check_daemon(config: Config, file: Path | None, sets: list[str] | None) -> None:
@@ -129,7 +173,7 @@ def _config(
 def _hints(
     columns: list[str], units: list[str], positive: str | None, timezone: str | None, date_order: str | None
 ) -> "Hints":
-    from controller.audit.log.files import Hints
+    from controller.audit.log.hints import DATE_ORDERS, SIGNS, Hints
     from controller.audit.log.roles import BASES, parse_unit
     from controller.tables.times.zones import zone_named
 
@@ -143,13 +187,13 @@ def _hints(
     zone = None if timezone is None else zone_named(timezone)
     if timezone is not None and zone is None:
         raise InputError(f"--timezone {timezone}: write one such as Europe/Berlin, UTC or +01:00")
-    sign = _choice("--positive", positive, ("charge", "discharge"))
+    sign = _choice("--positive", positive, SIGNS)
     return Hints(
         columns=_by_role("--column", columns, "soc=Ladezustand"),
         units=known_units,
         positive_is_discharge=None if sign is None else bool(sign),
         timezone=zone,
-        date_order=_choice("--date-order", date_order, ("day", "month", "year")),
+        date_order=_choice("--date-order", date_order, DATE_ORDERS),
     )
 
 

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from controller.audit.log.files import Hints
+from controller.audit.log.hints import Hints
 from controller.audit.log.log import open_log
 from controller.audit.result import Audit
 from controller.times import DAY_S, iso

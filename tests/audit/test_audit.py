@@ -7,10 +7,8 @@ import tomllib
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 from controller.audit import verdict
-from controller.cli import app
 from controller.config import load_config
 from controller.config.site import Site
 from controller.core.learning.learning import Learning
@@ -20,7 +18,9 @@ from controller.daemon.store.recovery import open_store
 from controller.errors import InputError, RunError
 from controller.planning.problem import HIGH
 from drivers.contract import Reading
+from tests.audit.grading import grade, run
 from tests.audit.histories import FIELDS, audit_of, battery, history, reserve, solar, truth_covered
+from tests.audit.sites import topped_up
 from tests.pages import browser
 from tests.support import ROOT, real_data
 
@@ -43,18 +43,21 @@ def found(log):
     return audit_of(log, battery())
 
 
-def run(*arguments):
-    return CliRunner().invoke(app, ["audit", *map(str, arguments)], catch_exceptions=False)
-
-
-def test_it_finds_capacity_and_drift_and_its_margin_covers_the_truth(found):
+def test_it_finds_the_capacity_and_its_margin_covers_the_truth(found):
     figures = found.as_json()
     assert figures["usable_energy_mwh"] == pytest.approx(worn().usable_mwh[-1], rel=0.02)
-    assert figures["drift_per_day"] == pytest.approx(-0.007, abs=0.002)
+    assert (figures["drift_per_day"], found.drift.spans) == (None, 2)
     assert figures["full_charges"] == np.count_nonzero(np.diff((worn().true_soc > 0.97).astype(int)) == 1)
     assert (figures["usable_energy_measured"], figures["coverage"]) == (True, 1)
     assert truth_covered(found, worn())[0] >= 0.99
     assert 0 < figures["mean_safe_fcr_mw"] < figures["mean_reported_fcr_mw"] <= 8
+
+
+def test_spans_of_different_lengths_show_the_drift(tmp_path):
+    (file := tmp_path / "log.csv").write_text(history("drifting", topped_up, 21, seed=4, step_s=240).csv())
+    figures = audit_of(file, battery()).as_json()
+    assert figures["drift_per_day"] == pytest.approx(-0.007, abs=0.002)
+    assert figures["drift_per_day_range"][0] < -0.007 < figures["drift_per_day_range"][1] < 0
 
 
 def test_no_margin_depends_on_what_is_logged_later(found, log, tmp_path):
@@ -69,8 +72,9 @@ def test_a_home_pack_that_is_never_emptied_is_told_so(tmp_path):
     truth = history("faded", solar, 5, step_s=300, power_mw=0.003, energy_mwh=0.006)
     (file := tmp_path / "home.csv").write_text(truth.csv(FIELDS[:2]))
     result = audit_of(file, battery(0.003, 0.006))
-    assert (result.usable_mwh, result.is_end_to_end) == (pytest.approx(0.006, rel=0.05), False)
+    assert (result.usable_mwh.value, result.is_end_to_end) == (pytest.approx(0.006, rel=0.05), False)
     assert result.shown_mwh < truth.usable_mwh[-1]
+    assert result.usable_mwh.low < truth.usable_mwh[-1] < result.usable_mwh.high
     text = " ".join(verdict.as_text(result).split())
     assert "kWh" in text
     assert "if the BMS's scale holds down to 0 %" in text
@@ -78,11 +82,11 @@ def test_a_home_pack_that_is_never_emptied_is_told_so(tmp_path):
 
 
 def test_a_log_that_reaches_no_end_claims_nothing(log, tmp_path):
-    (file := tmp_path / "day.csv").write_text("\n".join(log.read_text().splitlines()[:450]))
+    (file := tmp_path / "day.csv").write_text("\n".join(log.read_text().splitlines()[:200]))
     figures = json.loads(run(file, *NAMEPLATE, "--json").stdout)
-    unknown = [figures[name] for name in ("usable_energy_mwh", "drift_per_day", "coverage")]
+    unknown = [figures[name] for name in ("usable_energy_mwh", "drift_per_day", "coverage", "trusted")]
     assert (unknown, figures["full_charges"], figures["corrections"], figures["battery"]) == (
-        [None] * 3,
+        [None] * 4,
         0,
         [],
         {},
@@ -94,26 +98,36 @@ def test_the_verdict_ends_with_settings_that_a_config_takes(found):
     learned = tomllib.loads(verdict.as_text(found).partition("taught:")[2])["battery"]
     config = load_config(None, {f"battery.{key}": value for key, value in learned.items()}, environ={})
     assert config.battery.energy_mwh == pytest.approx(9, rel=0.02)
-    assert config.battery.charge_efficiency == pytest.approx(0.96, abs=0.015)
+    # At half load the converter loses 1.2 % beside its idle loss, and the cells as much; FCR loses less.
+    assert config.battery.charge_efficiency == pytest.approx(0.98, abs=0.01)
 
 
 async def test_the_report_draws_offline_and_keeps_a_heading_as_text(log, tmp_path):
-    (file := tmp_path / "log.csv").write_text(log.read_text().replace("soc", "<img src=x></script> soc", 1))
+    heading, *lines = log.read_text().splitlines()
+    heading = heading.replace("soc", "<img src=x></script> soc", 1) + ",rack1_soc,rack2_soc,rack3_soc"
+    socs = [float(line.split(",")[1]) for line in lines]
+    lines = [f"{line},{soc},{soc},{0.93 * soc:.3f}" for line, soc in zip(lines, socs, strict=True)]
+    (file := tmp_path / "log.csv").write_text("\n".join([heading, *lines]))
     result = run(file, *NAMEPLATE, "--report", tmp_path / "audit.html", "--json")
     figures = json.loads(result.stdout)
     assert "took for power: 'power_mw' in MW; positive is discharge" in result.stderr
     async with browser.opened((tmp_path / "audit.html").as_uri()) as (page, _):
         drawn = await browser.series(page, "Each correction against the time since the last")
-        timed = [c for c in figures["corrections"] if c["days_since_last"] and c["side"] == "high"]
-        assert drawn["At full"] == [(c["days_since_last"], 100 * c["error"]) for c in timed]
+        timed = [c for c in figures["corrections"] if c["span_days"] and c["side"] == "high"]
+        assert drawn["At full"] == [(c["span_days"], 100 * c["error"]) for c in timed]
         assert (await browser.series(page, "Capacity"))["Metered between full and empty"][0][
             1
         ] == pytest.approx(9, 0.03)
+        scale = (await browser.series(page, "Capacity"))["What 100 points hold"][-1][1]
+        assert scale == pytest.approx(figures["scale_energy_mwh"], abs=1e-3)
+        assert await page.inner_text(".verdict") == figures["summary"]
         assert set(await browser.series(page, "FCR that the battery could hold")) == {
             "By the reported SOC",
             "Safe to sell",
         }
-        assert "<img src=x></script> soc" in await page.inner_text("table")
+        assert "<img src=x></script> soc" in await page.inner_text("section:last-child table")
+        assert "rack3" in await page.inner_text("#units .strong")
+        assert "The weakest" in await browser.series(page, "Each unit's SOC less the median")
         await browser.fits_a_phone(page)
 
 
@@ -176,6 +190,7 @@ def test_a_running_daemon_is_left_alone(log, site_file, tmp_path):
         ([*NAMEPLATE, "--positive", "up"], "choose charge or discharge"),
         ([*NAMEPLATE, "--timezone", "Mars/Olympus"], "such as Europe/Berlin"),
         ([*NAMEPLATE, "--report", "LOG"], "also uses"),
+        ([*NAMEPLATE, "--voltage", "0"], "give the nominal voltage"),
         ([*NAMEPLATE, "--hand-over"], "needs the daemon's config"),
         (["--energy-mwh", "9", "-c", "SITE", "--hand-over"], "the flags another battery"),
         ([*NAMEPLATE, "absent.csv"], "absent.csv does not exist"),
@@ -184,6 +199,13 @@ def test_a_running_daemon_is_left_alone(log, site_file, tmp_path):
 def test_bad_input_is_named(options, message, log, site_file):
     with pytest.raises(InputError, match=message):
         run(log, *({"LOG": log, "SITE": site_file}.get(option, option) for option in options))
+
+
+@pytest.mark.parametrize("seed", [1, 4, 9, 11, 17])
+def test_a_random_log_gets_no_wrong_verdict(seed, tmp_path):
+    graded = grade(seed, tmp_path, days=4)
+    assert (graded.read, graded.faults) == (True, [])
+    assert "scale" in [name for name, _, _ in graded.covered]
 
 
 def test_a_real_log_of_hourly_means_and_changes(tmp_path):

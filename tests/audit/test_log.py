@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import random
+import re
 import zipfile
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
@@ -11,13 +12,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from controller.audit.log.files import Hints
+from controller.audit.log.hints import Hints
 from controller.audit.log.log import open_log
 from controller.audit.log.roles import Role, Unit, role_of, unit_in
 from controller.errors import InputError
 from controller.record.export import COLUMNS
 from controller.tables import sheets
+from controller.tables.content import WORKBOOK_PART, Limits, unpack
 from controller.times import iso
+from tests.audit.grading import offered, run
 from tests.audit.histories import battery
 from tests.prices.helpers import BERLIN, xlsx
 from tests.support import at
@@ -56,6 +59,16 @@ def zipped(**members):
         for name, text in members.items():
             archive.writestr(f"export/{name}.csv", text)
     return stream.getvalue()
+
+
+def counters(heading, restarts=False, lead=0):
+    """Of the charge and the discharge, in kWh. With `lead`, a row already counts the time up to the next."""
+    lines, totals = [heading], np.array([0.0, 0.0] if restarts else [5e5, 4e5])
+    for instant_s, soc, load in ROWS:
+        flowing = np.array([max(-load, 0), max(load, 0)]) * 1e4 / 12
+        lines.append(f"{instant_s},{soc},{','.join(f'{total:.3f}' for total in totals + lead * flowing)}")
+        totals = totals * (not restarts or instant_s % 86400 > 0) + flowing
+    return "\n".join(lines)
 
 
 def exported(instant_s, soc, load):
@@ -162,6 +175,26 @@ EXPORTS = {
             "time,bms_soc,bess_kw", lambda t, s, p: f"{iso(t)},{s / 100},{1e4 * p:.0f}", ROWS[300:]
         ),
     },
+    "names that say nothing": wide(
+        "t,x1,x2,x3,x4", lambda t, s, p: f"{t},{t % 977},{s},{230 + t % 7},{-1e4 * p:.0f}"
+    ),
+    "french": wide("Date;Niveau batterie;Puissance", lambda t, s, p: f"{local(t)};{s};{1e4 * p:.0f}"),
+    "a pair that only the SOC tells": wide(
+        "t,Ladezustand,Solar,Batterie (Laden),Batterie (Entladen),Haus",
+        lambda t, s, p: f"{t},{s},{t % 977},{max(-1e4 * p, 0):.0f},{max(1e4 * p, 0):.0f},{t % 631}",
+    ),
+    "a hybrid inverter's power beside the battery's": wide(
+        "t,soc,Battery power [kW],Store", lambda t, s, p: f"{t},{s},{max(1e4 * p, t % 977):.0f},{1e4 * p:.0f}"
+    ),
+    "energy for each row": wide("t,soc,Battery energy (kWh)", lambda t, s, p: f"{t},{s},{1e4 * p / 12:.4f}"),
+    "stored energy": wide("t,MW,ENERGY_STORED", lambda t, s, p: f"{t},{10 * p:.3f},{s / 10:.3f}"),
+    "a register without its sign": wide(
+        "t,soc,battvolt,battcurr", lambda t, s, p: f"{t},{s},1000,{1e4 * p % 6553.6:.1f}"
+    ),
+    "three phases": wide("t,soc,P_L1,P_L2,P_L3", lambda t, s, p: f"{t},{s}" + f",{1e4 * p / 3:.4f}" * 3),
+    "summer time in words": wide(
+        "t,soc,p", lambda t, s, p: f"{local(t)}{' DST' * (t < at('2024-10-27T01:00Z'))},{s},{10 * p:.3f}"
+    ),
     "our own export": wide(",".join(COLUMNS), exported),
     "an unset clock": plain([(0, 50, 0.1), (300, 50, 0.1), *ROWS]),
     "unused columns": wide("time,soc,Power in kW,charge_limit", lambda t, s, p: f"{iso(t)},{s},{1e4 * p},0"),
@@ -171,7 +204,7 @@ EXPORTS = {
 
 @pytest.fixture
 def read(tmp_path):
-    def run(content, config=None, **hints):
+    def opened(content, config=None, **hints):
         files = content if isinstance(content, dict) else {"log": content}
         for name, text in files.items():
             (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
@@ -184,7 +217,7 @@ def read(tmp_path):
         others = {role: np.concatenate([day.others[role] for day in days]) for role in days[0].others}
         return log, steps | others
 
-    return run
+    return opened
 
 
 def assert_is(steps, rows=ROWS, energy_mwh=10):
@@ -211,6 +244,29 @@ def test_sign_and_unit_follow_from_the_soc_at_any_size(energy_mwh, per_mw, read)
     assert_is(steps, energy_mwh=energy_mwh)
     unit, sign = {1: ("MW", "discharge"), -1e3: ("kW", "charge"), 1e6: ("W", "discharge")}[per_mw]
     assert log.taken[Role.POWER].startswith(f"'power' in {unit}; positive is {sign}; a value holds")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        counters("t,soc,Charged energy (kWh),Discharged energy (kWh)"),
+        counters("t,soc,up,down", lead=1),
+        counters("t,soc,Ladeenergie heute,Entladeenergie heute", restarts=True),
+    ],
+    ids=["lifetime", "ahead of its row", "daily"],
+)
+def test_counters_give_the_energy(text, read):
+    log, steps = read(text)
+    assert "as a counter" in log.taken[Role.POWER]
+    net = (steps["charged_mwh"] - steps["discharged_mwh"]) / 10
+    assert net == pytest.approx(steps["soc"] - steps["soc"][0], abs=0.005)
+
+
+def test_a_workbook_in_an_archive_is_read(read):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        archive.writestr("log.xlsx", EXPORTS["workbook"])
+    assert_is(read(stream.getvalue())[1])
+    assert WORKBOOK_PART in unpack(stream.getvalue(), Limits(size_mib=1, rows=1000))
 
 
 def test_local_time_across_the_spring_change_and_a_clock_that_ignores_it(read):
@@ -275,9 +331,56 @@ def test_a_gap_is_never_counted_across(hole, read):
 
 
 def test_a_spike_is_skipped_and_reported(read):
-    log, steps = read(plain([*ROWS[:99], (*ROWS[99][:2], 3276.7), *ROWS[100:]]))
+    log, steps = read(plain([*ROWS[:99], (*ROWS[99][:2], 4321), *ROWS[100:]]))
     assert np.abs(steps["power_mw"]).max() < 2
-    assert "1 samples of power are far beyond 10 MW" in log.warnings[0]
+    assert "far beyond 10 MW in 1 sample" in log.warnings[0]
+
+
+def spoiled(rows, change):
+    return plain([change(*row) if index in rows else row for index, row in enumerate(ROWS)])
+
+
+@pytest.mark.parametrize(
+    ("rows", "change", "warning"),
+    [
+        (range(100, 104), lambda t, s, p: (t, 0, 0), "4 rows.*both stand for no data"),
+        (range(250, 330), lambda t, s, p: (t, 0, 0), "80 rows.*both stand for no data"),
+        (range(9), lambda t, s, p: (t, 0, 0), "9 rows.*both stand for no data"),
+        (range(5, 570, 10), lambda t, s, p: (t, -1, p), "57 rows.*that value stands for no data"),
+        (range(5, 570, 50), lambda t, s, p: (t, 100, p), "12 rows.*that value stands for no data"),
+        (range(5, 570, 5), lambda t, s, p: (t, 255, p), "113 values of 'soc' as no measurement, such as 255"),
+        (range(101, 160), lambda t, s, p: (t, *ROWS[100][1:]), "59 rows.*the logger had stopped"),
+        (range(100, 170), lambda t, s, p: (t, s, 0), "rows.*the power does not show it"),
+        (range(480, 576), lambda t, s, p: (t, s / 100, p), "rows.*the SOC stands still"),
+    ],
+)
+def test_rows_that_are_no_measurement_are_dropped_and_counted(rows, change, warning, read):
+    log, steps = read(spoiled(rows, change))
+    assert re.search(warning, " ".join(log.warnings))
+    true_soc = {instant_s: soc / 100 for instant_s, soc, _ in ROWS}
+    assert steps["soc"] == pytest.approx(
+        [true_soc[at_s // STEP_S * STEP_S] for at_s in steps["instants_s"]], abs=0.02
+    )
+    net = (steps["charged_mwh"] - steps["discharged_mwh"]) / 10
+    assert np.abs(np.diff(net - steps["soc"]))[~steps["after_gap"][1:]].max() < 0.025
+
+
+def test_an_soc_that_falls_to_zero_at_a_cut_off_is_real(read):
+    cut_off = [(t, s, p) for t, s, p in ROWS if s > 15][:80]
+    last_s = cut_off[-1][0]
+    down = [
+        (last_s + STEP_S * n, cut_off[-1][1] - 2 * n, 0.24) for n in range(1, int(cut_off[-1][1] - 15) // 2)
+    ]
+    up = [(down[-1][0] + STEP_S * n, 2 * max(n - 9, 0), -0.24 * (n >= 9)) for n in range(1, 40)]
+    log, steps = read(plain(cut_off + down + up))
+    assert (steps["soc"].min(), log.warnings) == (0, [])
+
+
+def test_a_code_for_no_value_does_not_set_a_columns_unit(read):
+    text = wide("t,soc,p,Max cell voltage", lambda t, s, p: f"{t},{s},{10 * p},{65535 if t % 900 else 3.31}")
+    log, steps = read(text)
+    assert (log.taken[Role.CELL_MAX], np.nanmax(steps[Role.CELL_MAX])) == ("'Max cell voltage' in V", 3.31)
+    assert "384 values of 'Max cell voltage' as no measurement, such as 65535" in log.warnings[0]
 
 
 def test_a_battery_that_is_nearly_always_empty_still_reads_in_percent(read):
@@ -297,46 +400,121 @@ def test_flags_settle_what_the_log_cannot(read):
     assert_is(read(text, **hints, units={Role.POWER: Unit("W", 100)}, positive_is_discharge=False)[1])
 
 
-FLAT = wide("time,soc,power", lambda t, s, p: f"{iso(t)},50,{p}")
-RACKS = wide("time,rack,soc,power", lambda t, s, p: f"{iso(t)},1,{s},{5 * p}\n{iso(t)},2,{s},{5 * p}")
+def with_power(heading, power):
+    return wide(f"t,soc,{heading}", lambda t, s, p: f"{t},{s},{power(t, p)}")
+
+
+LATER = {instant_s + 3600: load for instant_s, _, load in ROWS}
+OTHER = [(t, 100 - s, -p) for t, s, p in ROWS]
+TWO = "time,inverter,soc,power\n" + "".join(
+    f"{iso(t)},{name},{s},{10 * p}\n" for name, rows in (("A7", ROWS), ("B2", OTHER)) for t, s, p in rows
+)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (plain().replace("soc", "x1"), r"--column soc=HEADING; it has 'x1', 'power_mw'"),
-        (plain().replace("power_mw", "x2"), "--column power=HEADING"),
-        (plain().replace("power_mw", "current"), "--column voltage=HEADING"),
-        (RACKS, "'1 soc', '2 soc' could each be the soc; choose with --column soc="),
-        (wide("t,soc,power_a,power_b", lambda t, s, p: f"{t},{s},{10 * p},{10 * p}"), "--column power="),
+        (with_power("power", lambda t, p: abs(10 * p)), "no sign, so it is probably the size"),
+        (with_power("battery_charge", lambda t, p: max(-10 * p, 0)), "probably the charge alone"),
+        (with_power("power", lambda t, p: max(10 * p, t % 977 / 2000)), "hybrid inverter's power"),
+        (with_power("pv_power", lambda t, p: t % 977), "'pv_power': it is probably another device's"),
+        (with_power("power", lambda t, p: 0), "it is always zero"),
+        (with_power("power", lambda t, p: 10 * LATER.get(t, 0)), "about 60 minutes ahead of the SOC's"),
         (
-            wide("t,soc,pv_power", lambda t, s, p: f"{t},{s},{t % 977}"),
-            "does not follow 'pv_power'; .*--column",
+            with_power("power setpoint", lambda t, p: 10 * p),
+            "such as 'power setpoint', can be named with --column",
         ),
-        (wide("t,soc,power", lambda t, s, p: f"{t},{s},{abs(10 * p)}"), "does not follow it.*--positive"),
-        (FLAT, r"moves too little.*--positive charge\|discharge and --unit power="),
+        (wide("t,soc,power", lambda t, s, p: f"{t},50,{10 * p}"), "it stands still while"),
+        (wide("t,soc,power", lambda t, s, p: f"{t},{round(s, -1)},{10 * p}"), "steps of 10 points"),
         (
-            plain().replace("power_mw", "power_kw"),
-            "holds 0.01 MWh, and not 10; correct --energy-mwh, or .* --unit",
+            wide("t,x,power", lambda t, s, p: f"{t},{t % 97},{10 * p}"),
+            "cannot find an SOC.*it has 'x', 'power'",
         ),
-        (wide("t,soc,power", lambda t, s, p: f"{t},{s},{3 * p}"), "holds 3 MWh, and not 10"),
-        (
-            wide("t,soc,p", lambda t, s, p: f"01/02/2024 {local(t, '%H:%M')},{s},{p}", ROWS[:99]),
-            "--date-order",
-        ),
+        (plain() + plain(OTHER), "probably of several batteries, and nothing tells them apart"),
+        (plain(ROWS[::60]), "in rows at most 3 hours apart"),
         (wide("t,soc,p", lambda t, s, p: f"{t},{s},{10 * p:.3f}".replace(".", ",")), "decimal commas"),
         ("time,soc,power\n", "no rows of data"),
         (gzip.compress(plain().encode())[:-99], "cut short"),
     ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 80 else "",
 )
-def test_where_it_cannot_tell_it_names_the_flag(content, message, read):
+def test_a_log_that_allows_no_verdict_is_told_why(content, message, read):
     with pytest.raises(InputError, match=message):
         read(content)
 
 
-def test_a_wrong_rating_or_heading_is_named(read):
-    with pytest.raises(InputError, match="correct --power-mw"):
-        read(plain(), battery(power_mw=0.5))
+SHORT = ROWS[:288]
+WITH_A_HALF = wide("t,soc,in,out", lambda t, s, p: f"{t},{s},{max(-10 * p, 0)},{max(10 * p, 0)}", SHORT)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message", "added"),
+    [
+        (TWO, "", "2 batteries, 'A7', 'B2', told apart by the column 'inverter'", "--battery A7"),
+        (
+            TWO,
+            "--positive charge",
+            "takes 'A7' alone. Besides, the SOC shows that a positive",
+            "--battery A7",
+        ),
+        (TWO, "--battery C", "the log has only 'A7', 'B2'", "--battery A7"),
+        (plain(SHORT), "--battery 1", "no batteries with an SOC each", ""),
+        (
+            plain(SHORT).replace("_mw", "_kw"),
+            "",
+            "holds 0.01 MWh, and not 10",
+            "--energy-mwh 0.01 --power-mw 0.01",
+        ),
+        (plain(SHORT), "--power-mw 0.5", "far beyond the rating of 0.5", "--energy-mwh 10 --power-mw 1.6"),
+        (plain(SHORT), "--positive charge", "a positive 'power_mw' is discharge", ""),
+        (plain(SHORT), "--unit power=kW", "with the unit given", ""),
+        (
+            WITH_A_HALF,
+            "--column power=in --positive charge",
+            "the charge alone. It does follow 'out' less 'in'",
+            "",
+        ),
+        (plain(ROWS[:3]).replace("_mw", ""), "", "too few to show", "--unit power=MW --positive discharge"),
+        (plain(ROWS[:3]), "--unit power=MW", "too few to show", "--unit power=MW --positive discharge"),
+        (
+            wide("t,soc,p", lambda t, s, p: f"01/02/2024 {local(t, '%H:%M')},{s},{10 * p}", ROWS[:99]),
+            "--timezone UTC",
+            "day or month first",
+            "--timezone UTC --date-order day",
+        ),
+        (
+            wide("t,soc,voltage,x", lambda t, s, p: f"{t},{s},900,{1e4 * p}", SHORT),
+            "",
+            "could be the power or the current",
+            "--column power=x",
+        ),
+    ],
+    ids=lambda value: value if len(value) < 80 else "",
+)
+def test_a_question_gives_the_whole_command_that_works(content, flags, message, added, tmp_path):
+    (file := tmp_path / "my log.csv").write_text(content)
+    nameplate = "--energy-mwh 10 --power-mw 10 "
+    with pytest.raises(InputError, match=message) as refusal:
+        run(file, *nameplate.split(), *flags.split(), "--json")
+    arguments = offered(refusal.value)
+    assert arguments == [str(file), *(nameplate * ("--energy-mwh" not in added) + added).split(), "--json"]
+    assert json.loads(run(*arguments).stdout)["days_replayed"] > 0
+
+
+def test_batteries_are_told_apart_by_any_column_or_by_their_files(read):
+    polled_in_turn = sorted(
+        f"{iso(t + lag_s)},{n},{s},{10 * p}"
+        for n, lag_s, rows in ((1, 0, ROWS), (2, 7, OTHER))
+        for t, s, p in rows
+    )
+    assert_is(read("\n".join(["time,wr,soc,power", *polled_in_turn]), battery="1")[1])
+    assert_is(read(TWO, battery="b2")[1], OTHER)
+    assert_is(read(TWO.replace("inverter", "rack"), columns={Role.SOC: "B2 soc"})[1], OTHER)
+    with pytest.raises(InputError, match="told apart by their files"):
+        read({"a.csv": plain(), "b.csv": plain(OTHER)})
+
+
+def test_a_heading_that_the_log_lacks_is_named(read):
     with pytest.raises(InputError, match="--column soc=level: the log has no numbers of that name"):
         read(plain(), columns={Role.SOC: "level"})
 
@@ -344,7 +522,7 @@ def test_a_wrong_rating_or_heading_is_named(read):
 @pytest.mark.parametrize(
     ("role", "names"),
     [
-        (Role.SOC, "SoC_3|USOC|ess0/Soc|Battery (%)|sensor.powerwall_charge_level|Akku Ladestand|ChaState"),
+        (Role.SOC, "SoC_3|USOC|ess0/Soc|battsoc|Akku Ladestand"),
         (
             Role.POWER,
             "Pac_total_W|_sum/EssActivePower|Wirkleistung|Battery charge/discharge power|BESS MW|P [kW]",

@@ -1,4 +1,7 @@
-"""What a heading or a tag says about its measurement: the role that it could play, and its unit."""
+"""What a heading or a tag says about its measurement: the role that it could play, and its unit.
+
+A name need not be known here. What it leaves open is settled by trying the column against the SOC.
+"""
 
 import math
 import re
@@ -16,6 +19,8 @@ class Role(StrEnum):
     CURRENT = "current"
     CHARGE_POWER = "charge_power"
     DISCHARGE_POWER = "discharge_power"
+    CHARGE_ENERGY = "charge_energy"
+    DISCHARGE_ENERGY = "discharge_energy"
     CHARGE_LIMIT = "charge_limit"
     DISCHARGE_LIMIT = "discharge_limit"
     CELL_MAX = "cell_max"
@@ -23,12 +28,11 @@ class Role(StrEnum):
 
 
 class Fit(IntEnum):
-    """How well a name suits its role."""
+    """Whether a name is the battery's."""
 
     DOUBTFUL = 0
     PLAIN = 1
     BATTERY = 2
-    CHOSEN = 3
 
 
 @dataclass(frozen=True)
@@ -48,30 +52,31 @@ BASES = {
     Role.SOC: ("%", "Wh"),
     **dict.fromkeys([Role.POWER, Role.CHARGE_POWER, Role.DISCHARGE_POWER], ("W",)),
     **dict.fromkeys([Role.VOLTAGE, Role.CELL_MAX, Role.CELL_MIN], ("V",)),
+    **dict.fromkeys([Role.CHARGE_ENERGY, Role.DISCHARGE_ENERGY], ("Wh",)),
     Role.CURRENT: ("A",),
     **dict.fromkeys([Role.CHARGE_LIMIT, Role.DISCHARGE_LIMIT], ("W", "A", "%")),
 }
 """The units that each role can have."""
+CHARGING, DISCHARGING = (Role.CHARGE_POWER, Role.CHARGE_ENERGY), (Role.DISCHARGE_POWER, Role.DISCHARGE_ENERGY)
+FLOWING = Role.POWER, Role.CURRENT, *CHARGING, *DISCHARGING
+OPTIONAL = Role.CHARGE_LIMIT, Role.DISCHARGE_LIMIT, Role.CELL_MAX, Role.CELL_MIN
 
 _PREFIXES = {"": 1, "k": 1e3, "kilo": 1e3, "mega": 1e6, "milli": 1e-3}
 _SPELLINGS = {"Wh": "wh", "Ah": "ah", "W": "w|watts?", "V": "v|volts?|vdc", "A": "a|amps?|amperes?|adc"}
 _UNIT = re.compile(rf"(\d*\.?\d+)? ?(k|m|kilo|mega|milli)?({'|'.join(_SPELLINGS.values())})", re.IGNORECASE)
 
-_SOC = (
-    r"soc(?![a-z])|state ?of ?(charge|energy)|\bsoe\b|cha ?state|lade(zu)?stand|füllstand|[ée]tat de charge|"
-    r"estado de carga|stato (di )?carica|laad(toestand|niveau)|(batt\w*|charge|akku) (level|percent\w*|remaining)"
-)
-_PERCENT_OF = r"batt|akku|charge|capacity|storage|speicher"
-_POWER = r"power|\bpwr\b|leistung|puissance|poten[cz]|vermogen|effekt|\bp ?(bat\w*|ac|dc|act|ist|ess|bess)?\b"
+_SOC = r"soc(?![a-z])|state ?of ?(charge|energy)|\bsoe\b|lade(zu)?stand"
+_POWER = r"power|\bpwr\b|leistung|\bp ?(bat\w*|ac|dc|act|ist|ess|bess)?\b"
+_ENERGY = r"energ"
 _VOLTAGE = r"volt|spannung|tensi[oó]n|spanning|\b[uv] ?(bat\w*|dc|pack)\b|^[uv]$"
-_CURRENT = r"current|\bcurr\b|strom|courant|corr?i?ente|\bi ?(bat\w*|dc|pack)\b|^i$"
+_CURRENT = r"(?<!oc)curr(?!ency)|strom|courant|corr?i?ente|\bi ?(bat\w*|dc|pack)\b|^i$"
 _DISCHARGE = (
     r"dis ?cha?r?g|dischg|\bdchg|\bdsg|entlad|d[ée]charge|descarga|scarica|ontla|\bdcl\b|\bout(put)?\b"
 )
 _CHARGE = r"cha?r?g|\blade|\bbelad|carga|carica|\bopla|\bccl\b|\bin(put)?\b(?! ([km]?[wav]|watt)\b)"
 _LIMIT = r"\blim|limit|max|allow|avail|permi|grenz|zulässig|\b[cd]cl\b"
 _CELL = r"cell|zell|celda"
-_BATTERY = r"bat|akku|accu|\bb?ess\b|bms|storage|speicher|\bpack\b|powerwall|\bpcs\b"
+_BATTERY = r"bat|akku|accu|\bb?ess\b|bms|storage|speicher|\bpack\b|\bpcs\b"
 _NOT_MEASURED = (
     r"set ?point|\bsp\b|\bset\b|soll|target|command|\bcmd\b|request|schedul|forecast|\bref\b|\blim|limit|\brated|"
     r"nominal|\b(min|max)(imum)?\b|cut ?off|threshold|alarm|reserve|\b(sold|held|called)\b|avail|\bfcr\b|frr\b"
@@ -81,7 +86,7 @@ _OTHER_QUANTITY = (
 )
 _OTHER_DEVICE = (
     r"\bpv|solar|mppt|grid|netz|load|house|haus|home|consum|verbrauch|\baux|hvac|\bev\b|\bcar\b|phone|wallbox|"
-    r"\bl[123]\b|phase|\btrue\b|estimat"
+    r"\bl ?[123]\b|phase|\btrue\b|estimat"
 )
 
 
@@ -109,24 +114,23 @@ def unit_in(name: str) -> Unit | None:
     return None
 
 
-def role_of(name: str, unit: Unit | None) -> tuple[Role, Fit] | None:
+def says_energy(name: str) -> bool:
+    return re.search(_ENERGY, words(name)) is not None
+
+
+def role_of(name: str, unit: Unit | None) -> tuple[Role | None, Fit] | None:
+    """None if the name rules out every role. The role is None if the name leaves it open."""
     text, base = words(re.sub(r"(?<=[A-Za-z])(?=\d)", " ", name)), unit.base if unit else None
 
     def says(pattern: str) -> bool:
         return re.search(pattern, text) is not None
 
-    if says(_OTHER_QUANTITY):
+    if says(_OTHER_QUANTITY) or base == "Ah":
         return None
     fit = Fit.BATTERY if says(_BATTERY) else Fit.PLAIN
     fit = Fit.DOUBTFUL if says(_OTHER_DEVICE) and not says(r"(home|haus) ?(bat|akku|speicher)") else fit
-    if says(_SOC) or (base == "%" and says(_PERCENT_OF) and not says(_LIMIT)):
-        return (
-            None
-            if says(_NOT_MEASURED)
-            else (Role.SOC, Fit.DOUBTFUL if says(_CELL) or not says(_SOC) else fit)
-        )
-    if base in ("Wh", "Ah") or says(r"energ|capacity|cycle"):
-        return None
+    if says(_SOC):
+        return None if says(_NOT_MEASURED) else (Role.SOC, Fit.DOUBTFUL if says(_CELL) else fit)
     if says(_CELL) or says(r"\b[uv] ?(max|min)\b"):
         highest, lowest = says(r"max|high|höchst"), says(r"min|low|niedrig")
         return (Role.CELL_MAX if highest else Role.CELL_MIN, Fit.PLAIN) if highest != lowest else None
@@ -134,16 +138,22 @@ def role_of(name: str, unit: Unit | None) -> tuple[Role, Fit] | None:
     discharge = says(_DISCHARGE)
     charge = re.search(_CHARGE, re.sub(_DISCHARGE, " ", text)) is not None
     is_power = says(_POWER) or base == "W"
+    if base == "Wh" or (says(_ENERGY) and not is_power and base is None):
+        if charge == discharge:  # The energy that is available is the SOC in other units.
+            return None if re.search(_NOT_MEASURED, text.replace("avail", "")) else (None, fit)
+        return None if says(_NOT_MEASURED) else (Role.CHARGE_ENERGY if charge else Role.DISCHARGE_ENERGY, fit)
     is_voltage = not is_power and (says(_VOLTAGE) or base == "V")
     if says(_LIMIT) and charge != discharge and not is_voltage:
         fit = Fit.BATTERY if is_power else Fit.PLAIN
         return Role.CHARGE_LIMIT if charge else Role.DISCHARGE_LIMIT, fit
     if says(_NOT_MEASURED):
         return None
+    if base == "%":
+        return None, fit
     if is_power:
         return (
             Role.POWER if charge == discharge else Role.CHARGE_POWER if charge else Role.DISCHARGE_POWER
         ), fit
     if is_voltage or says(_CURRENT) or base == "A":
         return Role.VOLTAGE if is_voltage else Role.CURRENT, Fit.DOUBTFUL if says(r"\bac\b") else fit
-    return None
+    return None, fit

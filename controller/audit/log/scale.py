@@ -1,133 +1,77 @@
-"""Work out from how the SOC moves what the logged power means: its sign, its unit and its timing."""
+"""The unit of a flow, from what the whole range of the SOC would hold in it."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Floats
-from controller.audit.log.files import Hints
-from controller.audit.log.roles import Unit
-from controller.audit.log.signals import Flow, Signal
-from controller.audit.log.spool import Series, Spool
-from controller.audit.log.steps import LONGEST_STEP_S, TIMINGS, Meaning, Timing, mean_powers
-from controller.config.battery import BatteryConfig
-from controller.errors import InputError
+from controller.audit.log.flow import Flow
+from controller.audit.log.roles import Role, Unit, says_energy
 from controller.times import HOUR_S
 
-MOST_DAYS = 400
-MOVES_SOC = 0.04, 0.005
-"""The SOC is compared over moves of this size: large ones, or small ones if the log has too few."""
-ENOUGH_MOVES = 20
-AGREEING = 0.75
-"""The share of those moves that must agree on the sign."""
+LIKELY_SCALE = 0.7, 1.25
+"""What 100 points of SOC usually hold, over the nameplate. A unit such as 0.1 kW is believed only within this."""
 CREDIBLE_SCALE = 0.45, 1.6
-"""What 100 points of SOC may hold, over the nameplate."""
-ODD_UNIT_SCALE = 0.7, 1.25
-"""The same for a unit such as 0.1 kW, which takes more to believe."""
+LIKELY, PER_ROW, CREDIBLE, ODD, INCREDIBLE = range(5)
+"""How readily a unit is believed."""
 
 
 @dataclass(frozen=True)
-class Match:
-    """How a flow fits the SOC."""
-
-    flow: Flow
-    timing: Timing
-    moves: int
-    per_soc: float
-    """The logged power times hours that go with a fall of the SOC from 1 to 0."""
-    agreeing: float
-    scatter: float
-    """The typical relative deviation of a move from `per_soc`."""
-
-
-def match(spool: Spool, soc: Signal, flow: Flow) -> Match:
-    falls: dict[float, list[Floats]] = {size: [np.zeros((1 + len(TIMINGS), 0))] for size in MOVES_SOC}
-    read = flow.reader(spool)
-    days = sorted(soc.days & flow.signals[-1].days)
-    for day in days[:: 1 + len(days) // MOST_DAYS]:
-        levels, power = soc.read(spool, day), read(day)
-        for size, found in falls.items():
-            found.append(_moves(levels.part(~np.isnan(levels.values)), power, size))
-    large, small = (np.concatenate(found, axis=1) for found in falls.values())
-    fall, *energies = large if large.shape[1] >= ENOUGH_MOVES else small
-    if not len(fall):
-        return Match(flow, Timing.HOLDS, 0, 0.0, 0.0, math.inf)
-
-    def under(timing: Timing, energy: Floats) -> Match:
-        ratios = energy / fall
-        per_soc = float(np.median(ratios))
-        scatter = float(np.abs(ratios / per_soc - 1).clip(max=0.5).mean()) if per_soc else math.inf
-        return Match(flow, timing, len(fall), per_soc, float(np.mean(ratios * per_soc > 0)), scatter)
-
-    return min(map(under, TIMINGS, energies), key=lambda found: round(found.scatter, 3))
+class Scale:
+    watts: float
+    """What one of the flow is."""
+    rank: int
+    unit: Unit | None = None
+    """If the log does not state it."""
+    per_row: bool = False
+    """A row has the energy of its interval."""
+    volts: float | None = None
+    """What a current is multiplied by, if the log has no voltage."""
 
 
-def _moves(soc: Series, power: Series, size: float) -> Floats:
-    """For each move of the SOC: its fall, and then the energy meanwhile under each timing."""
-    if len(power.values) < 2 or len(soc.values) < 2:
-        return np.zeros((1 + len(TIMINGS), 0))
-    soc = soc.part((soc.instants_s >= power.instants_s[0]) & (soc.instants_s <= power.instants_s[-1]))
-    soc = soc.part(np.append(True, np.diff(soc.values // size) != 0)[: len(soc.values)])
-    steps_s = np.diff(power.instants_s)
+def scale_of(flow: Flow, share: float, volts: float | None, slack: float) -> Scale:
+    """`share` is what the SOC's range holds, over the nameplate, if one of the flow is a watt.
 
-    def meanwhile(amounts: Floats) -> Floats:
-        totals: Floats = np.interp(soc.instants_s, power.instants_s, np.append(0, np.cumsum(amounts)))
-        return np.diff(totals)
-
-    falls = -np.diff(soc.values)
-    energies = [
-        meanwhile(mean_powers(power.values, steps_s, timing) * steps_s / HOUR_S) for timing in TIMINGS
-    ]
-    usable = (np.abs(falls) >= 0.7 * size) & (meanwhile((steps_s > LONGEST_STEP_S).astype(float)) == 0)
-    return np.array([falls, *energies])[:, usable]
-
-
-def meaning_of(found: Match, hints: Hints, battery: BatteryConfig) -> tuple[Meaning, str]:
-    """With the same in words. Raises InputError, which names the flag, where the log cannot tell."""
-    flow = found.flow
-    role = flow.signals[-1].role
-    sign = None if hints.positive_is_discharge is None else 1 if hints.positive_is_discharge else -1
-    sign = 1 if flow.is_split and sign is None else sign
-    telling = found.moves >= 3 and found.agreeing >= AGREEING
-    if not telling and (sign is None or not flow.has_unit):
-        why = "the SOC moves too little" if found.moves < 3 else "the SOC does not follow it"
-        raise InputError(
-            f"cannot tell the sign and unit of {flow.name}, as {why}; if it is the battery's, with a sign, give "
-            f"--positive charge|discharge and --unit {role}=UNIT, or else name another with --column {role}=HEADING"
+    `slack` widens what is credible, for a battery whose size is known only roughly.
+    """
+    first = flow.signals[0]
+    if flow.is_current and not flow.voltage and not volts:
+        # Nothing tells the unit, and any voltage gives the same shares. This one gives the nameplate.
+        return Scale(1 / share, ODD, None if first.unit else Unit("A"), volts=1 / share)
+    volts = volts if flow.is_current and not flow.voltage else None
+    options = []
+    for per_row, watts in _kinds(flow).items():
+        watts *= volts or 1.0
+        decades = round(math.log10(0.9 / (share * watts)))
+        stated = first.unit and (
+            not flow.voltage or flow.voltage.unit or first.unit.base != "A" or not decades
         )
-    sign = sign or (1 if found.per_soc > 0 else -1)
-    watts = _watts(found, hints, battery) if telling else 1.0
-    parts = [signal.describe().strip() for signal in flow.signals]
-    if not flow.has_unit:
-        parts[-1] = f"{flow.signals[-1].name} in {_unit(flow, watts)}"
-    words = (" times " if flow.is_product else " less ").join(parts)
-    words += f"; positive is {'discharge' if sign > 0 else 'charge'}; {found.timing.words}"
-    return Meaning(sign * watts * 1e-6, found.timing), words
+        for factor in [1.0] if stated else [1000.0 ** round(decades / 3), 10.0**decades]:
+            base = "A" if flow.is_current else "Wh" if per_row or flow.is_counted else "W"
+            unit = None if stated else Unit(base, factor * (first.unit.factor if first.unit else 1))
+            rank = _rank(share * watts * factor, factor, per_row and len(_kinds(flow)) > 1, flow, slack)
+            options.append(Scale(watts * factor, rank, unit, per_row, volts))
+    return min(options, key=lambda option: option.rank)
 
 
-def _unit(flow: Flow, watts: float) -> Unit:
-    last = flow.signals[-1].parts[0].channel
-    return Unit("A" if flow.is_product else "W", watts * (last.unit.factor if last.unit else 1))
+def _kinds(flow: Flow) -> dict[bool, float]:
+    """Whether a row may have an energy in place of a power, each with the factor to a power."""
+    first = flow.signals[0]
+    spacings_s = [spacing_s for probe in first.probes if (spacing_s := probe.spacing_s)]
+    if flow.is_current or flow.is_counted or first.base == "W" or not spacings_s:
+        return {False: 1.0}
+    per_row = {True: HOUR_S / float(np.median(spacings_s))}
+    if first.base == "Wh" or (says_energy(first.name) and first.role is not Role.POWER):
+        return per_row
+    return {False: 1.0} if first.role else {False: 1.0} | per_row
 
 
-def _watts(found: Match, hints: Hints, battery: BatteryConfig) -> float:
-    """What one of the logged power is."""
-    flow = found.flow
-    role, held = flow.signals[-1].role, abs(found.per_soc) * 1e-6 / battery.energy_mwh
-    if flow.has_unit or role in hints.units:
-        watts, (lowest, highest) = 1.0, CREDIBLE_SCALE
-        if role in hints.units:
-            lowest, highest = lowest / 2, highest * 2
-    else:
-        decades = round(math.log10(0.9 / held))
-        watts, (lowest, highest) = 10.0**decades, ODD_UNIT_SCALE if decades % 3 else CREDIBLE_SCALE
-        if decades % 3 and not lowest <= held * watts <= highest:
-            watts = 1000.0 ** round(decades / 3)
-    if not lowest <= held * watts <= highest:
-        raise InputError(
-            f"with {flow.signals[-1].name} in {_unit(flow, watts)}, the whole range of the SOC holds "
-            f"{held * watts * battery.energy_mwh:.3g} MWh, and not {battery.energy_mwh:g}; "
-            f"correct --energy-mwh, or give the unit with --unit {role}=UNIT"
-        )
-    return watts
+def _rank(share: float, factor: float, is_guess: bool, flow: Flow, slack: float) -> int:
+    is_odd, likely = round(math.log10(factor)) % 3, LIKELY_SCALE[0] <= share <= LIKELY_SCALE[1]
+    if is_odd:  # A column with no name to say that it is a power may as well be a current.
+        known = flow.voltage is not None or flow.signals[0].role is not None
+        return ODD if likely and known and not is_guess else INCREDIBLE
+    if likely:
+        return PER_ROW if is_guess else LIKELY
+    credible = CREDIBLE_SCALE[0] / slack <= share <= CREDIBLE_SCALE[1] * slack
+    return CREDIBLE if credible and not is_guess else INCREDIBLE

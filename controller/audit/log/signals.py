@@ -1,157 +1,182 @@
-"""A role's measurement in truesoc's units, day by day."""
+"""A column's measurement, day by day, without the values that only stand for "unknown"."""
 
+import bisect
 import math
-import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Floats
 from controller.audit.log.roles import Fit, Role, Unit
-from controller.audit.log.spool import Channel, Series, Spool
-from controller.config.battery import BatteryConfig
-from controller.tables.head import words
+from controller.audit.log.spool import PROBED_DAYS, Channel, Series, some_of
+from controller.tables.times.stamps import Mask
 
-SOC_OVERSHOOT = 0.03
-"""Some BMSs count a little past their ends. Further out, a value is a code for "unknown"."""
-CELL_V = 3.3
-
-
-@dataclass(frozen=True)
-class Part:
-    channel: Channel
-    factor: float
-    unit: str
-    """In words."""
+_CODES = 2**15 - 1, 2**15, 2**16 - 2, 2**16 - 1, 2**31 - 1, 2**32 - 1, 9999, 99_999, 999_999
+"""What registers and loggers write for "no value", wherever the decimal point has been put."""
+_SHORT_CODES = 255, 999
+"""These are as often real, so they only must not set a column's unit."""
 
 
-@dataclass(frozen=True)
 class Signal:
-    """Several parts follow each other in time, as when a tag was renamed."""
+    """Anything that gives samples for a day: a column, or something worked out from columns."""
 
-    parts: tuple[Part, ...]
+    unit: Unit | None = None
+    """As the log or the user states it. The values are in its base."""
+    taken_as = ""
+    """In words."""
+    assumption = ""
+    lead: int | None = None
+    """Only a counter's rate has one."""
+
+    def __init__(self, name: str, channels: Sequence[Channel]) -> None:
+        self.name, self.channels = name, tuple(channels)
+        self.days = frozenset(day for channel in channels for day in channel.pieces)
+        self._ordered_days = sorted(self.days)
+        self._last: dict[int, Series] = {}
+
+    def _read(self, day: int) -> Series:
+        raise NotImplementedError
+
+    def read(self, day: int) -> Series:
+        found = self._read(day)
+        self._last[day] = found.part(np.arange(len(found.values))[-1:])
+        return found
+
+    def held(self, day: int) -> Series:
+        """With the sample before the day, which may still hold."""
+        index = bisect.bisect_left(self._ordered_days, day)
+        if not index:
+            return self.read(day)
+        if (before := self._ordered_days[index - 1]) not in self._last:
+            self.read(before)
+        return self._last[before].then(self.read(day))
+
+    @cached_property
+    def probes(self) -> list[Series]:
+        return [self.read(day) for day in some_of(self.days, PROBED_DAYS)]
+
+    @cached_property
+    def some(self) -> Floats:
+        values = np.concatenate([probe.values[:: 1 + len(probe.values) // 2000] for probe in self.probes])
+        return np.asarray(values[~np.isnan(values)])
 
     @property
-    def role(self) -> Role:
-        return self.parts[0].channel.role
+    def role(self) -> Role | None:
+        return self.channels[0].chosen or self.channels[0].role
 
     @property
-    def name(self) -> str:
-        return " then ".join(repr(part.channel.name) for part in self.parts)
+    def fit(self) -> Fit:
+        return Fit.BATTERY if self.channels[0].chosen else self.channels[0].fit
 
     @property
-    def days(self) -> set[int]:
-        return {day for part in self.parts for day in part.channel.pieces}
+    def base(self) -> str | None:
+        return self.unit.base if self.unit else None
+
+    @property
+    def columns(self) -> list["Column"]:
+        """Those that it is read from."""
+        raise NotImplementedError
 
     def describe(self) -> str:
-        return " then ".join(f"{part.channel.name!r} {part.unit}" for part in self.parts)
+        return f"{self.name} {self.taken_as}".strip()
 
-    def read(self, spool: Spool, day: int) -> Series:
-        """With each second once. Of an SOC the last sample counts, and of anything else the mean."""
-        found = Series.empty()
-        for part in self.parts:
-            instants_s, values = spool.read(part.channel, day)
-            found = found.then(Series(instants_s, values * part.factor))
-        if self.role is Role.SOC:
-            found = found.part(np.append(np.diff(found.instants_s) > 0, True)[: len(found.values)])
-            credible = np.abs(found.values - 0.5) <= 0.5 + SOC_OVERSHOOT
-            return Series(found.instants_s, np.where(credible, found.values.clip(0, 1).round(9), np.nan))
+
+class Column(Signal):
+    """Each second once: of an SOC the last sample, and of anything else the mean. Only an SOC has NaN."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        unit: Unit | None,
+        factor: float = 1.0,
+        taken_as: str = "",
+        *,
+        bounds: tuple[float, float] = (-math.inf, math.inf),
+        wrap: float | None = None,
+        is_soc: bool = False,
+    ) -> None:
+        """`factor` applies to values in the base of `unit`, and `bounds` to the result."""
+        super().__init__(repr(channel.name), [channel])
+        self.unit, self.taken_as = unit, taken_as or (f"in {unit}" if unit else "")
+        self._factor, self._bounds, self.wrap, self._is_soc = (
+            factor * restated(channel, unit),
+            bounds,
+            wrap,
+            is_soc,
+        )
+        self._reach = 1.2 * size_of(channel, 0.97)
+        self.skipped: dict[int, int] = {}
+        """For each day that was read, the values that are no measurement."""
+        self.example = math.nan
+        """One of them, as the log has it."""
+
+    @property
+    def columns(self) -> list["Column"]:
+        return [self]
+
+    @cached_property
+    def _real(self) -> Floats:
+        some = self.channels[0].some
+        return np.sort(some[~is_code(some)])
+
+    def _stands_alone(self, raw: Floats) -> Mask:
+        """A measurement that happens to look like a code has others near it."""
+        first, end = (self._real.searchsorted(raw + way * 0.03 * np.abs(raw)) for way in (-1, 1))
+        return np.asarray(end - first < 3)
+
+    def _read(self, day: int) -> Series:
+        instants_s, raw = self.channels[0].read(day)
+        values = (np.where(raw > self.wrap / 2, raw - self.wrap, raw) if self.wrap else raw) * self._factor
+        wrong = (values < self._bounds[0]) | (values > self._bounds[1])
+        if (far := np.abs(raw) > self._reach).any():
+            wrong[far] |= is_code(raw[far]) & self._stands_alone(raw[far])
+        self.skipped[day] = int(wrong.sum())
+        if wrong.any():
+            self.example = float(raw[wrong][0]) * restated(self.channels[0], None)
+        found = Series(instants_s, np.where(wrong, np.nan, values))
+        if self._is_soc:
+            found = found.part(np.append(np.diff(instants_s) > 0, True)[: len(values)])
+            return Series(found.instants_s, found.values.clip(0, 1).round(9))
         found = found.part(~np.isnan(found.values))
+        if np.diff(found.instants_s).all():
+            return found
         instants_s, index, counts = np.unique(found.instants_s, return_inverse=True, return_counts=True)
         return Series(instants_s, np.bincount(index, found.values, len(counts)) / counts)
 
 
-def scaled(channel: Channel, battery: BatteryConfig) -> Part:
-    """To a share, to volts or, for a limit, to MW. Power and current wait until the SOC shows their scale."""
-    stated = Part(channel, 1.0, f"in {channel.unit}" if channel.unit else "")
-    match channel.role:
-        case Role.SOC if channel.base == "Wh":
-            return replace(stated, factor=1e-6 / battery.energy_mwh)
-        case Role.SOC:
-            # Far above the rest, a value is a code for "unknown". Up to 100 it is a rare day of sun.
-            top = channel.size(0.999) if channel.size(0.999) <= 100 else channel.size(0.95)
-            full = next((full for full in (1, 100, 1000, 10_000) if top <= (1 + SOC_OVERSHOOT) * full), 100)
-            return Part(channel, 1 / full, {1: "as a share", 100: "in %"}.get(full, f"in {100 / full:g} %"))
-        case Role.CELL_MAX | Role.CELL_MIN:
-            factor = _decade(CELL_V / (channel.size(0.5) or CELL_V))
-            return (
-                stated if channel.base and factor == 1 else Part(channel, factor, f"in {Unit('V', factor)}")
-            )
-        case Role.VOLTAGE if not channel.base:
-            factor = 1e-3 if channel.size(0.5) > 10_000 else 1.0
-            return Part(channel, factor, f"in {Unit('V', factor)}")
-        case Role.CHARGE_LIMIT | Role.DISCHARGE_LIMIT:
-            return _limit(stated, battery.power_mw)
-    return stated
+class InTurn(Signal):
+    """Several signals follow each other in time, as when a tag was renamed."""
 
-
-def _limit(stated: Part, rated_mw: float) -> Part:
-    """What matters of a limit is when it falls, so one in amperes is taken relative to its usual height."""
-    channel = stated.channel
-    if channel.base in ("W", "%"):
-        return replace(stated, factor=1e-6 if channel.base == "W" else rated_mw / 100)
-    usual = channel.size(0.9) or 1.0
-    for factor in () if channel.base else (1.0, 1e-3, 1e-6):
-        if 0.5 <= usual * factor / rated_mw <= 3:
-            return Part(channel, factor, f"in {Unit('W', factor * 1e6)}")
-    return Part(
-        channel, rated_mw / usual, f"with its usual {usual:g}{' A' * bool(channel.base)} as rated power"
-    )
-
-
-def _decade(ratio: float) -> float:
-    return float(10.0 ** round(math.log10(ratio)))
-
-
-@dataclass(frozen=True)
-class Flow:
-    """Where the log has the battery's power: in one signal, in voltage and current, or split by direction."""
-
-    signals: tuple[Signal, ...]
+    def __init__(self, parts: Sequence[Signal]) -> None:
+        super().__init__(" then ".join(part.name for part in parts), [c for p in parts for c in p.channels])
+        self._parts, self.unit, self.assumption = parts, parts[-1].unit, parts[-1].assumption
 
     @property
-    def is_product(self) -> bool:
-        return self.signals[0].role is Role.VOLTAGE
+    def columns(self) -> list[Column]:
+        return [column for part in self._parts for column in part.columns]
 
-    @property
-    def is_dc(self) -> bool:
-        return self.is_product or re.search(r"\bdc\b", words(self.name)) is not None
+    def _read(self, day: int) -> Series:
+        found = Series.empty()
+        for part in self._parts:
+            found = found.then(part.read(day))
+        return found
 
-    @property
-    def fit(self) -> Fit:
-        fits = [signal.parts[0].channel.fit for signal in self.signals]
-        return Fit.CHOSEN if Fit.CHOSEN in fits else min(fits)
+    def describe(self) -> str:
+        return " then ".join(part.describe() for part in self._parts)
 
-    @property
-    def is_split(self) -> bool:
-        return self.signals[0].role is Role.DISCHARGE_POWER and len(self.signals) == 2
 
-    @property
-    def name(self) -> str:
-        return (" times " if self.is_product else " less ").join(signal.name for signal in self.signals)
+def is_code(values: Floats, codes: tuple[int, ...] = _CODES) -> Mask:
+    digits = np.log10(np.abs(values).clip(1e-9)) % 1
+    return np.asarray((np.abs(digits[:, None] - np.log10(codes) % 1) < 1e-8).any(axis=1))
 
-    @property
-    def has_unit(self) -> bool:
-        """Whether the log states it. The values are then in watts."""
-        return all(part.channel.base for signal in self.signals for part in signal.parts)
 
-    def reader(self, spool: Spool) -> Callable[[int], Series]:
-        """It has to be asked for the days in their order."""
-        latest = [Series.empty() for _ in self.signals]
+def size_of(channel: Channel, quantile: float) -> float:
+    """Of the magnitudes of the values that are neither zero nor a code."""
+    sizes = np.abs(channel.some[(channel.some != 0) & ~is_code(channel.some, _CODES + _SHORT_CODES)])
+    return float(np.quantile(sizes, quantile)) if len(sizes) else 0.0
 
-        def read(day: int) -> Series:
-            found = [signal.read(spool, day) for signal in self.signals]
-            if len(found) == 1:
-                return found[0]
-            instants_s = (
-                found[1].instants_s
-                if self.is_product
-                else np.union1d(found[0].instants_s, found[1].instants_s)
-            )
-            latest[:] = [old.part(slice(-1, None)).then(new) for old, new in zip(latest, found, strict=True)]
-            first, second = (series.at(instants_s) for series in latest)
-            values: Floats = first * second if self.is_product else np.abs(first) - np.abs(second)
-            return Series(instants_s, values).part(~np.isnan(values))
 
-        return read
+def restated(channel: Channel, unit: Unit | None) -> float:
+    """From the values as they were spooled to the base of a unit that the user may have given."""
+    return (unit.factor if unit else 1.0) / (channel.unit.factor if channel.unit else 1.0)

@@ -1,7 +1,9 @@
 """Samples on disk, sorted into days, so that a log of any length and order is replayed in little memory."""
 
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -10,10 +12,13 @@ import numpy as np
 from controller.arrays import Floats
 from controller.audit.log.roles import Fit, Role, Unit
 from controller.errors import RunError
+from controller.tables.series import Flaws
+from controller.tables.times.instants import Notes
 from controller.tables.times.stamps import Ints, Mask
 from controller.times import DAY_S
 
 KEPT_VALUES = 20_000
+PROBED_DAYS = 8
 _SAMPLE = np.dtype([("second", np.int32), ("value", np.float64)])
 
 
@@ -31,25 +36,57 @@ class Series(NamedTuple):
     def part(self, keep: slice | Ints | Mask) -> "Series":
         return Series(self.instants_s[keep], self.values[keep])
 
+    def on(self, day: int) -> "Series":
+        return self.part(self.instants_s // DAY_S == day)
+
     def at(self, instants_s: Ints) -> Floats:
         """A value holds until the next sample. NaN before the first."""
         return np.append(np.nan, self.values)[self.instants_s.searchsorted(instants_s, "right")]
+
+    @property
+    def spacing_s(self) -> float | None:
+        """None unless most samples are evenly spaced."""
+        steps_s = np.diff(self.instants_s)
+        if len(steps_s := steps_s[steps_s > 0]) < 3:
+            return None
+        usual_s = float(np.median(steps_s))
+        return usual_s if np.mean(np.abs(steps_s - usual_s) <= usual_s / 4) > 0.7 else None
+
+    def fresh_at(self, instants_s: Ints) -> Floats:
+        """Like `at`, but NaN once evenly spaced samples have stopped coming."""
+        since_s = instants_s - Series(self.instants_s, self.instants_s.astype(float)).at(instants_s)
+        return np.where(since_s <= 2.5 * (self.spacing_s or DAY_S), self.at(instants_s), np.nan)
+
+
+def some_of(days: Iterable[int], most: int) -> list[int]:
+    """Spread over the whole log."""
+    ordered = sorted(days)
+    return ordered[:: 1 + len(ordered) // (most + 1)]
 
 
 @dataclass(eq=False)
 class Channel:
     """One measurement of the log, from all files."""
 
+    spool: "Spool"
     name: str
-    role: Role
+    device: str
+    """The start of its name, if the table says apart from the heading which device a row is of."""
+    role: Role | None
     fit: Fit
+    """Both by its name alone."""
+    chosen: Role | None
+    """By the user."""
     unit: Unit | None
     """As the log first states it. The values have been brought to its base."""
     first_s: float = np.inf
     last_s: float = -np.inf
     pieces: dict[int, list[tuple[int, int]]] = field(default_factory=dict)
     """For each day, the offsets and lengths of its samples in the spool."""
-    _some: Floats = field(default_factory=lambda: np.zeros(0))
+    unreadable: list[tuple[str, Notes, Flaws]] = field(default_factory=list)
+    """For each table, its file and the cells that hold no number."""
+    some: Floats = field(default_factory=lambda: np.zeros(0))
+    """Values from all over the log."""
     _stride: int = 1
 
     def note(self, instants_s: Ints, values: Floats) -> None:
@@ -57,9 +94,9 @@ class Channel:
         if known.any():
             self.first_s = min(self.first_s, instants_s[known].min())
             self.last_s = max(self.last_s, instants_s[known].max())
-            self._some = np.append(self._some, values[known][:: self._stride])
-        while len(self._some) > KEPT_VALUES:
-            self._some, self._stride = self._some[::2].copy(), 2 * self._stride
+            self.some = np.append(self.some, values[known][:: self._stride])
+        while len(self.some) > KEPT_VALUES:
+            self.some, self._stride = self.some[::2].copy(), 2 * self._stride
 
     @property
     def base(self) -> str | None:
@@ -67,11 +104,16 @@ class Channel:
 
     @property
     def is_empty(self) -> bool:
-        return not len(self._some)
+        return not len(self.some)
 
-    def size(self, quantile: float) -> float:
-        """Of the values' magnitudes, near enough."""
-        return float(np.quantile(np.abs(self._some), quantile))
+    def read(self, day: int) -> Series:
+        return self.spool.read(self, day)
+
+    @cached_property
+    def probes(self) -> list[Series]:
+        """A few hours or days that show how it behaves."""
+        days = [self.read(day) for day in some_of(self.pieces, PROBED_DAYS)]
+        return [day.part(np.flatnonzero(~np.isnan(day.values))[:KEPT_VALUES]) for day in days]
 
 
 class Spool:

@@ -70,6 +70,8 @@ class Steps:
     power_mw: Floats
     charged_mwh: Floats
     discharged_mwh: Floats
+    squared_mw2h: Floats
+    """The square of the power, summed up. Part of the losses goes with it."""
     others: dict[Role, Floats]
 
 
@@ -95,10 +97,12 @@ class Stepper:
         self._power, self._soc = Series.empty(), Series.empty()
         self._others: dict[Role, Series] = {}
         self._done_s = -(2**62)
-        self._totals = np.zeros(3)
-        """Charged, discharged, and the number of gaps, up to `_done_s`."""
+        self._totals = np.zeros(4)
+        """Charged, discharged, squared, and the number of gaps, up to `_done_s`."""
         self._gaps_before = -1.0
         self.samples = self.impossible_samples = 0
+        self.excesses_mw: list[float] = []
+        """Some of the impossible samples."""
 
     def take(self, soc: Series, power: Series, others: Mapping[Role, Series]) -> Steps | None:
         """The readings up to the last sample of power so far."""
@@ -106,6 +110,7 @@ class Stepper:
         possible = np.abs(power.values) <= IMPOSSIBLE_LOAD * self._battery.power_mw
         self.samples += len(possible)
         self.impossible_samples += len(possible) - int(possible.sum())
+        self.excesses_mw += np.abs(power.values[~possible])[:: 1 + len(possible) // 300].tolist()
         self._power = self._power.part(slice(-CONTEXT, None)).then(power.part(possible))
         self._soc = self._recent(self._soc, soc)
         self._others = {
@@ -122,7 +127,8 @@ class Stepper:
         self._done_s, self._totals = int(power_s[-1]), totals[:, -1]
         if not len(instants_s):
             return None
-        charged_mwh, discharged_mwh, gap_counts = (np.interp(instants_s, power_s, total) for total in totals)
+        *counters, gap_counts = (np.interp(instants_s, power_s, total) for total in totals)
+        charged_mwh, discharged_mwh, squared_mw2h = counters
         after_gap = np.diff(gap_counts, prepend=self._gaps_before) > 0
         self._gaps_before = gap_counts[-1]
         return Steps(
@@ -132,6 +138,7 @@ class Stepper:
             self._power.at(instants_s),
             charged_mwh,
             discharged_mwh,
+            squared_mw2h,
             {role: series.at(instants_s) for role, series in self._others.items()},
         )
 
@@ -155,7 +162,8 @@ class Stepper:
         allowed = np.where(on_change, BRIDGED_ON_CHANGE_SOC, BRIDGED_SOC) + 0.25 * np.abs(expected)
         explained = (np.abs(np.diff(known.at(power_s)) - expected) <= allowed) & (steps_s <= LONGEST_HOLD_S)
         gaps = uneven & (steps_s > 2 * STEP_S) & ~explained
-        amounts = np.array([charged * ~gaps, discharged * ~gaps, gaps])
+        squared = mean_powers(power_mw**2, steps_s, timing) * steps_s / HOUR_S
+        amounts = np.array([charged * ~gaps, discharged * ~gaps, squared * ~gaps, gaps])
         totals = np.cumsum(np.pad(amounts, ((0, 0), (1, 0))), axis=1)
         done = max(int(power_s.searchsorted(self._done_s, "right")) - 1, 0)
         return gaps, totals + (self._totals - totals[:, done])[:, None]
