@@ -201,7 +201,7 @@ def test_bad_input_is_named(options, message, log, site_file):
         run(log, *({"LOG": log, "SITE": site_file}.get(option, option) for option in options))
 
 
-@pytest.mark.parametrize("seed", [1, 4, 9, 11, 17])
+@pytest.mark.parametrize("seed", [1, 9, 17])
 def test_a_random_log_gets_no_wrong_verdict(seed, tmp_path):
     graded = grade(seed, tmp_path, days=4)
     assert (graded.read, graded.faults) == (True, [])

@@ -62,7 +62,9 @@ def real():
                 f"{found['full_charges']} ({full_charges})",
                 f"{1000 * found['usable_energy_mwh']:.2f} ({kwh})",
                 f"{1000 * found['scale_energy_mwh']:.2f}",
-                f"{100 * found['drift_per_day']:+.2f}",
+                "{:+.2f} ({:+.2f} to {:+.2f})".format(
+                    *(100 * x for x in (found["drift_per_day"], *found["drift_per_day_range"]))
+                ),
                 f"{percent(found['coverage'])} of {len(found['corrections'])}",
                 *(points(found[key]) for key in ("mean_margin", "mean_soc_margin", "mean_discharge_margin")),
                 f"{seconds:.1f}",
@@ -86,7 +88,7 @@ def emulated(folder):
         truth = history.__wrapped__(kind, reserve, DAYS, seed=seed, step_s=120)
         (file := folder / "log.csv").write_text(truth.csv(FIELDS))
         found = audit_of(file, battery())
-        error = f"{100 * (found.usable_mwh / truth.usable_mwh[-1] - 1):+.1f} %"
+        error = f"{100 * (found.usable_mwh.value / truth.usable_mwh[-1] - 1):+.1f} %"
         rows.append(
             [
                 f"{kind} {seed}" if kind == "random" else kind,
