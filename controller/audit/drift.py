@@ -17,7 +17,7 @@ LEAST_SD, REPEAT_SD = 0.005, 0.002
 SPREAD_DAYS = 0.4
 """Spans that differ by less are alike."""
 USEFUL_PER_DAY, USEFUL_SHARE = 0.005, 0.75
-"""A drift is given if its range reaches no further than the first; or, with many lengths of span, this share of itself."""
+"""A drift is given if its range reaches no further than the first; or, with varied spans, this share of itself."""
 HIDDEN_PER_DAY = 0.005
 """Where the spans are alike, an offset of the other sign may hide a drift of this size."""
 UNSTEADY = 0.08
