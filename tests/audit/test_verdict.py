@@ -171,3 +171,9 @@ def test_a_step_in_the_capacity_is_dated(tmp_path):
     assert (step["before_mwh"], step["after_mwh"]) == pytest.approx((3.85, 2.85), rel=0.015)
     assert figures["battery"]["energy_mwh"] == pytest.approx(2.85, rel=0.015)
     assert figures["advice"].startswith("Find out why the battery lost 26 % of its capacity around 2025-03-0")
+
+
+def test_stored_energy_beside_a_current_is_not_taken_for_a_low_percentage(tmp_path):
+    figures = audited(tmp_path, "Inhalt,current [A]", lambda s, p: (s[0] / 25, 1e3 * p[0]), trading(), 3.5)
+    assert "as stored energy" in figures["taken"]["soc"]
+    assert figures["empty_arrivals"] == 0

@@ -41,8 +41,9 @@ def as_soc(channel: Channel, unit: Unit | None, battery: BatteryConfig) -> list[
             ].assumption = (
                 f"The log has stored energy for an SOC, and 100 % is taken to be {full_wh / 1e6:.3g} MWh."
             )
-    # Tenths of a percent are rare, and most reach 100 %. Stored energy reaches the nameplate instead.
-    is_odd = full is not None and full > 100 and top < 0.97 * full
+    # Tenths of a percent are rare, and most reach 100 %; few batteries stay nearly empty for a whole log.
+    # Stored energy reaches the nameplate instead.
+    is_odd = full is not None and top < (0.97 if full > 100 else 0.3) * full
     is_odd &= any(0.8 < top * wh / nameplate_wh < 1.01 for wh in (1, 1e3, 1e6))
     is_stored = channel.role is not Role.SOC and (says_energy(channel.name) or is_odd)
     return stored + shares if is_stored else shares + stored
