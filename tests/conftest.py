@@ -1,7 +1,9 @@
 import gc
+import logging
 import signal
 import threading
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # A shell starts background jobs with Ctrl-C ignored, and the commands that tests interrupt would inherit that.
@@ -32,3 +34,12 @@ def pytest_sessionfinish():
     """Collect now. A parallel worker that is still collecting 5 s after its last report is sent Ctrl-C."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _log_levels():
+    """A command that runs in the test's process sets them, which would silence a later test's log."""
+    yield
+    for name, logger in list(logging.root.manager.loggerDict.items()):
+        if name.startswith("controller") and isinstance(logger, logging.Logger) and logger.level:
+            logger.setLevel(logging.NOTSET)
