@@ -78,7 +78,7 @@ function socTile(status) {
 
 function powerTile({ power: { measured_mw, setpoint_mw }, available }) {
   const limits = Object.entries(available).map(([direction, { power_mw, power_limit_text: cause }]) =>
-    cause && `${titled(direction)} ${mega(power_mw)}, limited by ${cause}`);
+    cause && `Can ${direction} ${mega(power_mw)}, limited by ${cause}`);
   return [mega(measured_mw), [setpoint_mw === null ? "No setpoint" : `Setpoint ${mega(setpoint_mw)}`, "Positive is discharge", ...limits]];
 }
 

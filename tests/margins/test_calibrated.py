@@ -111,3 +111,13 @@ def test_each_margin_is_the_doubt_about_its_own_end_and_what_is_unusable_there()
     assert estimate.charge_margin == approx(estimate.unusable[0] + estimator.margin(HIGH))
     assert estimate.discharge_margin == approx(estimate.unusable[1] + estimator.margin(LOW))
     assert estimator.margin(LOW) > 4 * estimator.margin(HIGH)
+
+
+@pytest.mark.parametrize("error", [-0.45, 0.45])
+def test_an_alarm_says_when_the_margins_leave_no_room_for_fcr_between_the_limits(error):
+    top = BenchTop(margin__policy="calibrated", battery__soc_min=0.2, battery__soc_max=0.8)
+    top.tick(2)
+    assert MarginAlarm.RECALIBRATION_OVERDUE not in alarms_of(top.core)
+    top.core.learning.estimator.belief.shift(error)
+    top.tick(2)
+    assert "no room for FCR" in alarms_of(top.core)[MarginAlarm.RECALIBRATION_OVERDUE]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from controller.config.reserves import Product
 from controller.core.core import Core
 from controller.planning.problem import HIGH, LOW
 from controller.times import DAY_S, iso
@@ -45,6 +46,8 @@ def _overdue(core: Core) -> str | None:
         and (margin := min(map(estimator.margin, (HIGH, LOW)))) >= settings.cap
     ):
         return f"the SOC is known only to ± {margin:.0%}, and bids shrink as that grows"
+    if settings.policy == "calibrated" and not core.config.battery.may_reach_full and _crowds_out_fcr(core):
+        return "the margins leave no room for FCR between the SOC limits"
     if settings.policy in ("adaptive", "aware") and core.learning.policy.margin >= settings.cap:
         return "the margin has reached its cap, and the error may not have"
     state = estimator.state
@@ -60,6 +63,13 @@ def _overdue(core: Core) -> str | None:
         if core.now_s - since_s > OVERDUE_S
         else None
     )
+
+
+def _crowds_out_fcr(core: Core) -> bool:
+    battery, fcr, estimate = core.config.battery, core.site.reserves[Product.FCR], core.learning.estimate
+    lot_soc = fcr.min_mw * (fcr.supply_per_mw + fcr.absorb_per_mw + 4 * fcr.swing_per_mw)
+    spare_soc = battery.soc_max - battery.soc_min - lot_soc
+    return fcr.enabled and estimate is not None and 0 < spare_soc < sum(estimate.margins)
 
 
 def _remedy(core: Core) -> str:
