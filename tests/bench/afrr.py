@@ -1,4 +1,4 @@
-"""What aFRR adds, on real prices and with forecasts: python -m tests.bench.afrr [PERIOD ...]
+"""What aFRR adds, on real prices and with forecasts: python -m tests.bench.afrr [PERIOD|remedies ...]
 
 Every run is on the cell-level plant whose BMS resets only at full, so it also shows whether the reserves were there.
 """
@@ -14,11 +14,13 @@ PERIODS = {
 }
 SIZES_MWH = (10, 20)
 
+REMEDIES = {"market__intraday__lead_minutes": 10, "market__afrr__room_mwh_per_mw": 0.75}
 
-def scenario(period, energy_mwh, afrr):
+
+def scenario(period, energy_mwh, afrr, **more):
     start, hours, keys = PERIODS[period]
     return german(
-        start, hours, "full-only", battery__energy_mwh=energy_mwh, market__afrr__enabled=afrr, **keys
+        start, hours, "full-only", battery__energy_mwh=energy_mwh, market__afrr__enabled=afrr, **keys, **more
     )
 
 
@@ -33,8 +35,27 @@ def row(run, without):
     ]
 
 
+def remedies():
+    cases = [(key, value, size) for key, value in REMEDIES.items() for size in SIZES_MWH]
+    runs = run_all({case: scenario("heavy", case[2], True, **{case[0]: case[1]}) for case in cases})
+    table(
+        ["Heavy days, with", "Net, kEUR", "Short"],
+        [
+            [
+                f"{key.replace('__', '.')} = {value}, {size} MWh",
+                keur(run.net_revenue_eur),
+                percent(run.shortfall_share),
+            ]
+            for (key, value, size), run in runs.items()
+        ],
+    )
+
+
 if __name__ == "__main__":
-    for period in sys.argv[1:] or PERIODS:
+    for period in sys.argv[1:] or [*PERIODS, "remedies"]:
+        if period == "remedies":
+            remedies()
+            continue
         cases = [(size, afrr) for size in SIZES_MWH for afrr in (False, True)]
         runs = run_all({case: scenario(period, *case) for case in cases})
         money = ["Net", "FCR", "aFRR", "Day-ahead", "Other energy", "Wear"]
