@@ -1,6 +1,7 @@
 """What is there, and how a reserve stands against it. The battery has 20 MWh and no losses."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -101,6 +102,7 @@ def test_a_reserve_that_is_not_sold_or_not_called_that_way_lacks_nothing(directi
     assert (unsold.share, unsold.lacking_mwh) == (1, 0)
     assert available.share({other: 2}, other, 2) == 1
     assert available.cover({FCR: 4}, FCR, None) is None
+    assert replace(there(direction), likely=None).share({FCR: 4}, FCR, 4) == 0
 
 
 @pytest.mark.parametrize(("held_mw", "share"), [(4, 1), (3.99, 1), (3.9, 0.975), (1, 0.25), (0, 0)])

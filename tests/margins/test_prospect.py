@@ -77,6 +77,7 @@ def test_a_battery_with_more_than_its_nameplate_counts_as_just_that():
     policy, estimator = learned()
     estimator.capacity.scale = 1.5
     assert policy.estimate(0.5).empty_soc == approx(0)
+    assert policy.rule.widest == 1
 
 
 @pytest.mark.parametrize("ends", [(HIGH,), (HIGH, LOW)])

@@ -12,6 +12,7 @@ from controller.market.forecast import PriceView
 from controller.market.ledger import Bid, Ledger
 from controller.market.review import Change, review
 from controller.market.series import Prices, PriceSeries
+from controller.market.settlement import Quarter
 from tests.support import make_config
 
 CONFIG = make_config("paper")
@@ -255,3 +256,18 @@ def test_the_oldest_quarter_hour_leaves_the_memory_and_not_the_totals():
     accounts.add(0, 33 * 86400 + 900, *known, 0.0, 0.0)
     assert (min(accounts.quarters), len(accounts.quarters)) == (900, 33 * 96)
     assert accounts.revenue.day_ahead_eur == approx(400)
+
+
+def test_a_deal_that_arrives_within_a_quarter_hour_counts_in_it():
+    accounts, (ledger, view) = books()
+    accounts.add(0, 300, ledger, view, 0.0, 0.0)
+    ledger.record([award(Product.DAY_AHEAD, 4)])
+    accounts.add(300, 900, ledger, view, 1.0, 1.0)
+    assert (accounts.revenue.day_ahead_eur, accounts.revenue.discharged_mwh) == approx((100, 1))
+    assert accounts.summary(0, 900).revenue.discharged_mwh == approx(1)
+
+
+@pytest.mark.parametrize(("shadow", "start_s"), [(False, 0), (True, 900)])
+def test_a_shadow_run_and_a_live_one_keep_their_own_accounts(shadow, start_s):
+    accounts = Accounts(make_config(control__shadow=shadow), quarters=[Quarter(0), Quarter(900, shadow=True)])
+    assert list(accounts.quarters) == [start_s]

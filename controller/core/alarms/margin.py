@@ -41,8 +41,11 @@ def active(core: Core) -> Iterator[tuple[MarginAlarm, str]]:
 
 def _overdue(core: Core) -> str | None:
     estimator, settings = core.learning.estimator, core.config.margin
+    # A full charge that is planned needs nobody's help. If it fails, another alarm says so.
+    in_hand = core.config.battery.may_reach_full and (plan := core.valid_plan) and HIGH in plan.visits
     if (
         settings.policy == "calibrated"
+        and not in_hand
         and (margin := min(map(estimator.margin, (HIGH, LOW)))) >= settings.cap
     ):
         return f"the SOC is known only to ± {margin:.0%}, and bids shrink as that grows"
