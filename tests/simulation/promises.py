@@ -5,7 +5,6 @@ from collections import Counter
 
 from controller.config.reserves import RESERVES
 from controller.market.deals import is_shadow
-from controller.times import iso
 from sim.judge.holding import needed_mwh
 from sim.judge.terms import WAYS, Rules, Sold
 from tests.simulation.faults import TROUBLES
@@ -219,9 +218,12 @@ class Pay:
         hidden |= {"answer"} if config.control.tick_seconds > 10 else set()
         if world.during("derated", "flapping limits", "racks out") and world.shows_no_limits:
             hidden.add("power")
-        shares = {}
+        shares, standings = {}, world.daemon.core.compliance.standings if world.daemon else {}
         for reserve, finding in self.findings.items():
-            missed = finding.missed_mw > PLAIN_MISS * config.battery.power_mw
+            # One meter cannot tell whose call was missed. What another reserve is openly not paid for is that one's.
+            others = [one for name, one in standings.items() if name != reserve and not one.paid_share]
+            given_up_mw = sum(one.sold_mw - one.held_mw for one in others)
+            missed = finding.missed_mw - given_up_mw > PLAIN_MISS * config.battery.power_mw
             shown = {"power": finding.power, "armed": finding.armed, "answer": float(not missed)}
             shares[reserve] = min((share for loss, share in shown.items() if loss not in hidden), default=1.0)
         # truesoc goes by the gateway's clock, and does not yet notice that this is wrong.
@@ -378,11 +380,7 @@ class Recovery:
             raise Broken("recovery", f"{', '.join(sorted(alarms))} outlasts its cause by hours")
         if not core.mode.schedule:
             raise Broken("recovery", f"the mode is still {core.mode.name}")
-        bids = [
-            bid
-            for bid in world.trader.bids.values()
-            if bid["gate"] > iso(since_s) and bid["market"] != "intraday"
-        ]
+        bids = world.trader.bids_after(since_s)
         if (
             bid_day
             and not bids

@@ -55,6 +55,11 @@ class Trader:
             )
             await self._send()
 
+    def bids_after(self, since_s):
+        return [
+            bid for bid in self.bids.values() if bid["gate"] > iso(since_s) and bid["market"] != "intraday"
+        ]
+
     def make_amends(self):
         self.careless = self.fills_nothing = False
         for position in self._reckless:

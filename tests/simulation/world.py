@@ -175,6 +175,8 @@ class World:
         gate = self.daemon.core.trading.auctions.next_auction(self.now_s + CALM_S)
         sees_a_gate = gate and (self.script.sees_a_gate or self.script.shadow_days)
         await self._pass(gate.gate_s + SLOW_TICK_S - self.now_s if sees_a_gate else CALM_S)
+        if sees_a_gate and self.config.market.afrr.enabled and not self.trader.bids_after(since_s):
+            await self._pass(HOUR_S)  # A plan may keep all its power for aFRR, whose gate is an hour later.
         self.check(
             self.promises.recovery.at_the_end, since_s, calendar.day_of(gate.start_s) if sees_a_gate else None
         )
