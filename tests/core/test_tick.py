@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -9,6 +10,7 @@ from controller.core.alarms import alarms_of
 from controller.core.alarms.device import DeviceAlarm
 from controller.core.alarms.market import MarketAlarm
 from controller.core.alarms.reserve import ReserveAlarm
+from controller.core.dispatch import scheduled_mw
 from controller.core.memory import Outage
 from drivers import Command
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
@@ -136,3 +138,12 @@ def test_the_simple_rule_steers_back_into_the_window_where_imbalance_is_allowed(
     assert top.tick().power_mw == -2
     top.tick(HOUR + 1200)
     assert top.soc == approx(0.4 / 0.99, abs=1e-3)
+
+
+def test_a_plans_imbalance_is_followed_only_for_the_trades_that_it_was_made_for():
+    top = BenchTop(preset="paper")
+    top.tick()
+    site, estimate = top.core.site, top.core.learning.estimate
+    plan = SimpleNamespace(step_at=lambda now_s: 0 if now_s < 9 else None, energy_mw=[2.0], power_mw=[2.5])
+    cases = (0, 2), (0, 3), (0, 1), (9, 2)
+    assert [scheduled_mw(site, now_s, plan, mw, {}, estimate) for now_s, mw in cases] == [2.5, 3, 1, 2]

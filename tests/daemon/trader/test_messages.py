@@ -138,3 +138,10 @@ def test_a_message_may_cover_20_000_quarter_hours_and_no_size_beyond_the_largest
         parse(message("2024-06-22T06:15Z"))
     with pytest.raises(Refused, match="size_mw"):
         parse(json.dumps(POSITION | {"size_mw": 200_000}).encode())
+
+
+def test_a_message_may_have_4000_entries():
+    rows = [f"b{n},1\n".encode() for n in range(4001)]
+    assert len(parse(b"id,awarded_mw\n" + b"".join(rows[:-1]))) == 4000
+    with pytest.raises(Refused, match="limit"):
+        parse(b"id,awarded_mw\n" + b"".join(rows))
