@@ -121,3 +121,13 @@ def test_an_alarm_says_when_the_margins_leave_no_room_for_fcr_between_the_limits
     top.core.learning.estimator.belief.shift(error)
     top.tick(2)
     assert "no room for FCR" in alarms_of(top.core)[MarginAlarm.RECALIBRATION_OVERDUE]
+
+
+def test_a_wide_margin_needs_no_alarm_while_a_full_charge_is_planned():
+    top = BenchTop(margin__policy="calibrated", margin__cap=0.1, planner__horizon_hours=48)
+    top.core.learning.estimator.belief.shift(0, 0.05**2)
+    top.core.learning.estimator._refresh()
+    top.tick(2)
+    assert "known only to" in alarms_of(top.core)[MarginAlarm.RECALIBRATION_OVERDUE]
+    top.plan()
+    assert MarginAlarm.RECALIBRATION_OVERDUE not in alarms_of(top.core)

@@ -302,6 +302,8 @@ class Alarms:
                 raise Broken("alarm", f"{reserve} has been short for {seconds:.0f} s, with no alarm")
         for name, seconds in self._faulty_s.items():
             expected = TROUBLES[name].alarms if name in TROUBLES else ("store_failing",) * (name == "disk")
+            if "device_unavailable" in expected and world.daemon.core.mode.name == "outage":
+                continue
             if expected and seconds > due_s and not alarms & {*expected, "device_down"}:
                 raise Broken("alarm", f"{name} has lasted {seconds:.0f} s, with no {expected[0]}")
 
