@@ -13,7 +13,7 @@ from controller.core.alarms.margin import MarginAlarm
 from controller.core.core import Core
 from controller.core.memory import Memory
 from controller.planning.problem import HIGH, LOW
-from tests.core.bench_top import BenchTop
+from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
 from tests.support import make_config
 
 
@@ -124,9 +124,7 @@ def test_an_alarm_says_when_the_margins_leave_no_room_for_fcr_between_the_limits
 
 
 def test_a_wide_margin_needs_no_alarm_while_a_full_charge_is_planned():
-    top = BenchTop(margin__policy="calibrated", margin__cap=0.1, planner__horizon_hours=48)
-    top.core.learning.estimator.belief.shift(0, 0.05**2)
-    top.core.learning.estimator._refresh()
+    top = BenchTop(margin__policy="calibrated", margin__cap=0.09, start_s=MIDNIGHT + 7 * HOUR)
     top.tick(2)
     assert "known only to" in alarms_of(top.core)[MarginAlarm.RECALIBRATION_OVERDUE]
     top.plan()
