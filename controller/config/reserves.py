@@ -67,6 +67,11 @@ class Reserve:
     restoration_share: float
     """Power that is kept free to restore the SOC, against each direction sold."""
 
+    @property
+    def range_per_mw(self) -> float:
+        """The span of SOC that it takes up while it stays sold, with the room for activation."""
+        return self.absorb_per_mw + self.supply_per_mw + 2 * (self.up + self.down) * self.swing_per_mw
+
 
 def reserve_table(config: Config) -> dict[Product, Reserve]:
     market, rated_mw = config.market, config.battery.power_mw

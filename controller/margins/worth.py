@@ -36,7 +36,7 @@ class Economics:
         fcr_price = outlook.fcr_price_eur_mw_h - battery.wear_eur_mwh * market.fcr.mean_activation
         fcr_price = fcr_price.clip(0) * market.fcr.enabled
         fcr = site.reserves[Product.FCR]
-        soc_per_mw = fcr.absorb_per_mw + fcr.supply_per_mw + 4 * fcr.swing_per_mw
+        soc_per_mw = fcr.range_per_mw
         usable = max(battery.soc_max - battery.soc_min - unusable, 0.1)
         reserve_mw = min(fcr.max_mw, usable / soc_per_mw)
 

@@ -70,8 +70,7 @@ def _overdue(core: Core) -> str | None:
 
 def _crowds_out_fcr(core: Core) -> bool:
     battery, fcr, estimate = core.config.battery, core.site.reserves[Product.FCR], core.learning.estimate
-    lot_soc = fcr.min_mw * (fcr.supply_per_mw + fcr.absorb_per_mw + 4 * fcr.swing_per_mw)
-    spare_soc = battery.soc_max - battery.soc_min - lot_soc
+    spare_soc = battery.soc_max - battery.soc_min - fcr.min_mw * fcr.range_per_mw
     return fcr.enabled and estimate is not None and 0 < spare_soc < sum(estimate.margins)
 
 
