@@ -22,8 +22,8 @@ Range = tuple[float, float]
 
 class Evidence(NamedTuple):
     way: int
-    called: list[Reserve]
-    """Those whose call in that direction is large enough to show."""
+    called_mw: dict[Reserve, float]
+    """The calls in that direction that are large enough to show."""
     due_mw: float
     """The power that would have answered it."""
     missed_mw: float
@@ -77,9 +77,10 @@ class Answers:
             in_doubt = unmoved or not answers(self._imbalance_mw)
         if in_doubt:
             return None
-        called = [name for name, ends_mw in calls.items() if min(way * mw for mw in ends_mw) > self._slack_mw]
+        calls_mw = {name: min(way * mw for mw in ends_mw) for name, ends_mw in calls.items()}
+        called_mw = {name: mw for name, mw in calls_mw.items() if mw > self._slack_mw}
         due_mw = sold.energy_mw + self._imbalance_mw + way * owed_mw
-        return Evidence(way, called, due_mw, short_mw)
+        return Evidence(way, called_mw, due_mw, short_mw)
 
 
 def _recent(seen: deque[tuple[float, float]], now_s: float, value_mw: float, window_s: float) -> Range:

@@ -29,7 +29,8 @@ class Finding:
     armed: float
     delivers: bool
     missed_mw: float
-    """By how much the power missed its call in this very stretch."""
+    """By how much the power missed the calls in this very stretch, if this reserve had one."""
+    called_mw: float
 
     @property
     def share(self) -> float:
@@ -79,6 +80,8 @@ class Judge:
         power = {way: power_share(plant, rules, sold, way) for way in ways}
         energy = {way: energy_share(plant, rules, sold, way) for way in ways}
         missed_mw = self._weigh(evidence, seconds, energy)
+        called_mw = evidence.called_mw if evidence else {}
+        called_mw = evidence.called_mw if evidence else {}
         spent = [way for way in excused if way * (plant.true_soc - 0.5) < 0]
         findings, lacking = {}, 0.0
         for reserve, size_mw in sold.reserves_mw.items():
@@ -88,7 +91,8 @@ class Judge:
                 energy=min(1.0 if is_fcr and way in spent else energy[way] for way in own),
                 armed=min(round(armed_mw / size_mw, 3), 1.0) if is_fcr and rules.device_droop else 1.0,
                 delivers=not any((reserve, way) in self._failing for way in own),
-                missed_mw=missed_mw if evidence and reserve in evidence.called else 0.0,
+                missed_mw=missed_mw if reserve in called_mw else 0.0,
+                called_mw=called_mw.get(reserve, 0.0),
             )
             way = min(own, key=lambda way: min(power[way], energy[way]))
             lacking = max(lacking, (1 - finding.share) * needed_mwh(rules, sold, way))
@@ -124,7 +128,7 @@ class Judge:
         missing_s, self._missing_s = self._missing_s, 0.0
         if evidence is None or evidence.way not in energy:
             return 0.0
-        calls = {(reserve, evidence.way) for reserve in evidence.called}
+        calls = {(reserve, evidence.way) for reserve in evidence.called_mw}
         if not evidence.missed_mw:
             self._failing -= calls
         elif energy[evidence.way] >= RUN_OUT_SHARE and not self._runs_out(evidence):

@@ -218,19 +218,24 @@ class Pay:
         hidden |= {"answer"} if config.control.tick_seconds > 10 else set()
         if world.during("derated", "flapping limits", "racks out") and world.shows_no_limits:
             hidden.add("power")
-        shares, standings = {}, world.daemon.core.compliance.standings if world.daemon else {}
-        for reserve, finding in self.findings.items():
-            # One meter cannot tell whose call was missed. What another reserve is openly not paid for is that one's.
-            others = [one for name, one in standings.items() if name != reserve and not one.paid_share]
-            given_up_mw = sum(one.sold_mw - one.held_mw for one in others)
-            missed = finding.missed_mw - given_up_mw > PLAIN_MISS * config.battery.power_mw
+        standings = world.daemon.core.compliance.standings if world.daemon else {}
+        # One meter cannot tell whose call was missed, so a miss is set against the calls that are openly unpaid.
+        unpaid_mw = sum(
+            (1 - standings[name].paid_share) * one.called_mw
+            for name, one in self.findings.items()
+            if name in standings
+        )
+
+        def shown_share(finding, owned_up_mw):
+            missed = finding.missed_mw - owned_up_mw > PLAIN_MISS * config.battery.power_mw
             shown = {"power": finding.power, "armed": finding.armed, "answer": float(not missed)}
-            shares[reserve] = min((share for loss, share in shown.items() if loss not in hidden), default=1.0)
+            return min((share for loss, share in shown.items() if loss not in hidden), default=1.0)
+
+        shares = {name: shown_share(one, unpaid_mw) for name, one in self.findings.items()}
+        lost = [name for name, one in self.findings.items() if shown_share(one, 0.0) < 1 - SLACK]
         # truesoc goes by the gateway's clock, and does not yet notice that this is wrong.
         in_time = sold == sold_at(world.ledger, world.now_s - seconds + world.skew_s, schedule_mw)
-        self.lost_s = Counter(
-            {name: self.lost_s[name] + seconds for name in shares if in_time and shares[name] < 1 - SLACK}
-        )
+        self.lost_s = Counter({name: self.lost_s[name] + seconds for name in lost if in_time})
         self._since_the_tick.append((seconds, sold, shares, self.findings))
 
     def after_a_tick(self):
