@@ -20,5 +20,6 @@ class Droop:
     def activation(self, frequency_hz: ArrayLike) -> NDArray[np.float64]:
         """The share of the reserve to deliver, from -1 (charge) to 1. The line passes through nominal."""
         # Rounding keeps a reading of exactly 49.99 Hz inside the deadband.
-        below_hz = np.round(self.nominal_hz - np.asarray(frequency_hz, dtype=float), 9)
-        return np.where(np.abs(below_hz) > self.deadband_hz, np.clip(below_hz / self.full_hz, -1, 1), 0.0)
+        below_hz = (self.nominal_hz - np.asarray(frequency_hz, dtype=float)).round(9)
+        shares = np.minimum(np.maximum(below_hz / self.full_hz, -1.0), 1.0)
+        return np.where(abs(below_hz) > self.deadband_hz, shares, 0.0)

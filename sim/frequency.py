@@ -26,14 +26,12 @@ TERMS = (
 @cache
 def _response() -> NDArray[np.complex128]:
     """The transform of a filter, one block long, that gives white noise the fitted autocorrelation."""
-    lags_s = np.abs(np.fft.fftfreq(8 * BLOCK_S, 1 / (8 * BLOCK_S)))
-    correlation = np.sum(
-        [
-            share * np.exp(-lags_s / decay) * np.cos(2 * np.pi * lags_s / period)
-            for share, decay, period in TERMS
-        ],
-        axis=0,
+    lags_s = np.arange(4 * BLOCK_S + 1.0)
+    half = sum(
+        share * np.exp(-lags_s / decay) * np.cos(2 * np.pi * lags_s / period)
+        for share, decay, period in TERMS
     )
+    correlation = np.concatenate([half, np.flip(half)[1:-1]])
     kernel = np.fft.irfft(np.sqrt(np.maximum(np.fft.rfft(correlation).real, 0)))
     kernel = np.roll(kernel, BLOCK_S // 2)[:BLOCK_S]
     return np.fft.rfft(kernel * STD_HZ / np.linalg.norm(kernel), 2 * BLOCK_S)

@@ -222,7 +222,9 @@ class Plant:
         self.activation_mwh += self.reserve_mw * sum(shares) * each_s / 3600
         droop_mw = float(self.reserve_mw) * self.droop_on
         powers_mw = [setpoint_mw + droop_mw * share for share in shares]
-        if self.racks_share != 1 or abs(setpoint_mw) + abs(droop_mw) > min(map(self.most_mw, (1, -1))):
+        if self.racks_share != 1 or abs(setpoint_mw) + abs(droop_mw) > min(
+            self._most_mw, *self.lets_through_mw
+        ):
             return [self._asked_mw(power_mw) for power_mw in powers_mw]
         return powers_mw
 

@@ -1,16 +1,15 @@
 """Count the full charges, and find the legs that begin at an end."""
 
 from controller.audit.legs import Legs, Point
+from controller.availability.direction import HIGH
 from controller.config.battery import BatteryConfig
-from controller.planning.problem import HIGH
+from controller.config.thresholds import TURNED_SOC
 from controller.times import HOUR_S
 
 FULL_SOC, LEFT_FULL_SOC = 0.98, 0.8
 """A full charge is the first SOC this high, or end that the device confirms, after an SOC this low."""
 DEEP_SOC = 0.25
 """A discharge from full counts once it is this deep."""
-TURNED_SOC = 0.05
-"""It is over when the SOC has risen again by this much."""
 IDLE_LOAD = 0.015
 """Of rated power. At an end, so little feeds the converter and the auxiliaries, and not the cells."""
 TRICKLE_LOAD = 0.035

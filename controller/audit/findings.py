@@ -6,7 +6,7 @@ from controller.audit.fitting import Figure
 from controller.audit.result import Audit
 from controller.audit.trust import ENDS
 from controller.audit.wording import amount, amounts, count, day, percent, point_range, points, way
-from controller.planning.problem import LOW
+from controller.availability.direction import LOW
 from controller.times import DAY_S
 
 NOTABLE_SOC = 0.025

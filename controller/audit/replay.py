@@ -11,15 +11,15 @@ from controller.audit.cycles import Cycles
 from controller.audit.legs import Point
 from controller.audit.log.roles import Role
 from controller.audit.log.steps import LONGEST_HOLD_S, STEP_S, Steps
+from controller.availability.direction import HIGH, LOW, SIDES
 from controller.config import Config
 from controller.config.site import Site
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Sensing
-from controller.margins.adaptive import AdaptiveState
 from controller.margins.calibrated import WIDEST
-from controller.margins.estimation.estimator import Recalibration
-from controller.planning.problem import HIGH, LOW, SIDES
+from controller.margins.estimation.excursion import Recalibration
+from controller.margins.paper import AdaptiveState
 from controller.times import DAY_S, iso
 from drivers.contract import Reading
 
@@ -174,7 +174,7 @@ class Replay:
         estimate, shown = learning.estimate, learning.soc_range
         assert estimate and shown
         at_ends = [
-            policy.margin if policy.held else min(estimator.margin(side), WIDEST) for side in (HIGH, LOW)
+            min(estimator.margin(side), WIDEST) if policy.learns else policy.margin for side in (HIGH, LOW)
         ]
         margins = [*at_ends, policy.margin, shown.charge_margin, shown.discharge_margin]
         self._margins_s += np.multiply(margins, self._untraced_s + 1)

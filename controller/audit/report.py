@@ -11,9 +11,9 @@ from controller.audit.findings import findings
 from controller.audit.replay import Sample
 from controller.audit.result import Audit
 from controller.audit.trust import trust_of
+from controller.availability.direction import SIDES
 from controller.pages.document import standalone
 from controller.pages.table import Row, Table
-from controller.planning.problem import SIDES
 
 MOST_MARKS = 150
 """More legs than this are drawn as the medians of groups."""

@@ -17,10 +17,10 @@ from controller.audit.log.choice import NO_STRETCH
 from controller.audit.log.files import Progress
 from controller.audit.log.log import Log
 from controller.audit.replay import Correction, Replay
+from controller.availability.direction import HIGH, LOW
 from controller.config import Config, with_overrides
 from controller.config.reserves import Product
 from controller.errors import InputError
-from controller.planning.problem import HIGH, LOW
 from controller.times import DAY_S, HOUR_S, iso
 
 CELL_EFFICIENCY = 0.99

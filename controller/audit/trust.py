@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.audit.result import Audit
 from controller.audit.wording import count, day, percent, points, way
-from controller.planning.problem import HIGH, LOW
+from controller.availability.direction import HIGH, LOW
 
 TRUSTED_SOC = 0.05
 """A BMS is trusted if it is no further off than this at nine of ten arrivals at each end."""

@@ -10,8 +10,8 @@ from controller.audit.fleet import UnitRow
 from controller.audit.result import Audit
 from controller.audit.trust import trust_of
 from controller.audit.wording import amounts, count, day, minute, percent
+from controller.availability.direction import HIGH, LOW
 from controller.pages.table import Row, Table
-from controller.planning.problem import HIGH, LOW
 from controller.times import DAY_S, HOUR_S
 
 WIDTH = 100

@@ -12,6 +12,11 @@ Both = tuple[T, T]
 """One value for each direction. A direction is its index, and also the row of an array that has both."""
 
 
+HIGH, LOW = 1, -1
+SIDES = {HIGH: "high", LOW: "low"}
+"""The two ends of the SOC range, in the order of the directions that lead there. `side * soc` grows toward a side."""
+
+
 class Direction(IntEnum):
     CHARGE = 0
     DISCHARGE = 1
@@ -19,6 +24,10 @@ class Direction(IntEnum):
     @staticmethod
     def of(power_mw: float) -> "Direction":
         return DISCHARGE if power_mw > 0 else CHARGE
+
+    @staticmethod
+    def toward(side: int) -> "Direction":
+        return CHARGE if side == HIGH else DISCHARGE
 
     @property
     def sign(self) -> int:

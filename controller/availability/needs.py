@@ -1,14 +1,14 @@
 """What the reserves that are sold need, at one instant or in each step of a schedule. They add up in both."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Amount, Floats
 from controller.availability.direction import CHARGE, DIRECTIONS, DISCHARGE, Direction
 from controller.availability.energy import NOTHING, end_soc
-from controller.config.reserves import AFRR, Amount, Product
+from controller.config.reserves import AFRR, Product, Reserve
 from controller.config.site import Site
 
 AFRR_OF = Product.AFRR_DOWN, Product.AFRR_UP
@@ -26,20 +26,26 @@ def need(site: Site, sold_mw: Mapping[Product, Amount], direction: Direction) ->
     energy_mwh = power_mw
     for product, size_mw in sold_mw.items():
         reserve = site.reserves[product]
-        called_mw = int(direction.calls(reserve)) * size_mw
-        power_mw, energy_mwh = power_mw + called_mw, energy_mwh + reserve.sustain_h * called_mw
+        if direction.calls(reserve):
+            power_mw, energy_mwh = power_mw + size_mw, energy_mwh + reserve.sustain_h * size_mw
     return Need(power_mw, energy_mwh)
 
 
 def reserved_mw(site: Site, sold_mw: Mapping[Product, Floats]) -> Floats:
     """The power of `need`, with a row for each direction."""
-    return np.array([need(site, sold_mw, direction).power_mw for direction in DIRECTIONS])
+    return _weighted(site, sold_mw, lambda reserve: 1.0)
+
+
+def _weighted(site: Site, sold_mw: Mapping[Product, Floats], per_mw: Callable[[Reserve], float]) -> Floats:
+    """For each direction, the sum over the reserves that can be called in it."""
+    reserves = [site.reserves[product] for product in sold_mw]
+    weights = [[per_mw(one) * one.down for one in reserves], [per_mw(one) * one.up for one in reserves]]
+    return np.asarray(np.dot(weights, list(sold_mw.values())))
 
 
 def restoring_mw(site: Site, sold_mw: Mapping[Product, Floats]) -> Floats:
     """For each direction, the power that is kept free to undo calls in the other."""
-    shares_mw = {product: site.reserves[product].restoration_share * mw for product, mw in sold_mw.items()}
-    return reserved_mw(site, shares_mw)[::-1]
+    return _weighted(site, sold_mw, lambda reserve: reserve.restoration_share)[::-1]
 
 
 def free_mw(site: Site, sold_mw: Mapping[Product, Floats], power_mw: Floats) -> Floats:
@@ -60,8 +66,8 @@ def window(site: Site, sold_mw: Mapping[Product, Amount], kept: Any = NOTHING) -
 def at_points(lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:
     """Turn a range for each step into one for each point. Both steps that meet at a point have a say."""
     return (
-        np.maximum(np.append(lowest, -np.inf), np.append(-np.inf, lowest)),
-        np.minimum(np.append(highest, np.inf), np.append(np.inf, highest)),
+        np.concatenate([lowest[:1], np.maximum(lowest[:-1], lowest[1:]), lowest[-1:]]),
+        np.concatenate([highest[:1], np.minimum(highest[:-1], highest[1:]), highest[-1:]]),
     )
 
 
@@ -70,11 +76,8 @@ def room_soc(site: Site, sold_mw: Mapping[Product, Floats], power_mw: Floats | N
 
     With the power that there is in each step, that includes the longest aFRR call.
     """
-    swings = {}
-    for product, size_mw in sold_mw.items():
-        earlier = np.maximum(np.arange(len(size_mw)) - site.swing_steps, 0)
-        swings[product] = site.reserves[product].swing_per_mw * (size_mw + size_mw[earlier])
-    room = reserved_mw(site, swings)
+    swing = _weighted(site, sold_mw, lambda reserve: reserve.swing_per_mw)
+    room = swing + swing[:, np.maximum(np.arange(swing.shape[1]) - site.swing_steps, 0)]
     if power_mw is None or not (site.outlasts_calls and any(product in AFRR for product in sold_mw)):
         return room
     return np.maximum(room, [long_call_soc(site, sold_mw, way, power_mw[way.opposite]) for way in DIRECTIONS])

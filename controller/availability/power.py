@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Floats
-from controller.availability.direction import DIRECTIONS, Both, Direction
+from controller.availability.direction import CHARGE, DIRECTIONS, DISCHARGE, Both, Direction
 from controller.config.site import Site
 
 
@@ -79,8 +79,15 @@ def power_in(
 
 def power_over(limits: Iterable[Limit], starts_s: NDArray[np.int64], step_s: int) -> Floats:
     """A row for each direction, with the power that is there throughout each of these steps."""
-    power_mw = np.full((len(DIRECTIONS), len(starts_s)), np.inf)
+    lasting_mw, passing = (math.inf, math.inf), []
     for limit in limits:
+        if math.isinf(limit.start_s) and math.isinf(limit.end_s):
+            lasting_mw = min(lasting_mw[0], limit.most_mw[0]), min(lasting_mw[1], limit.most_mw[1])
+        else:
+            passing.append(limit)
+    power_mw = np.empty((len(DIRECTIONS), len(starts_s)))
+    power_mw[CHARGE], power_mw[DISCHARGE] = lasting_mw
+    for limit in passing:
         steps = (starts_s < limit.end_s) & (starts_s + step_s > limit.start_s)
         np.minimum(power_mw, np.reshape(limit.most_mw, (-1, 1)), out=power_mw, where=steps)
     return power_mw

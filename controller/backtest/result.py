@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
 
 
 @dataclass(kw_only=True)

@@ -10,7 +10,7 @@ from controller.backtest.scenario import Scenario
 from controller.backtest.score import Score
 from controller.core.core import Core
 from controller.core.solver import build_planner
-from controller.planning.problem import PlanError
+from controller.planning.plan import PlanError
 from controller.times import HOUR_S, iso
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from controller.times import HOUR_S, iso
 
 if TYPE_CHECKING:
     from controller.core.core import Core
-    from controller.planning.problem import Plan
+    from controller.planning.plan import Plan
 
 
 def plan(
@@ -30,7 +30,6 @@ def plan(
     as_json: options.Json = False,
 ) -> None:
     """Print one plan for a battery that has sold nothing yet. Touches no device."""
-    from controller.planning.listing import plan_as_json
 
     if not 0 <= soc <= 1:
         mend = f"; for {soc:g} % write {soc / 100:g}" if 1 < soc <= 100 else ""
@@ -48,7 +47,7 @@ def plan(
     core, planned = _solve(config, start, soc)
     if as_json:
         heading = {"policy": config.margin.policy, "synthetic_prices": core.trading.prices.prices.synthetic}
-        print(json.dumps(heading | {"plan": plan_as_json(core.site, planned)}))
+        print(json.dumps(heading | {"plan": planned.as_json(core.site)}))
     else:
         _print_table(core, planned)
 
@@ -57,7 +56,7 @@ def _solve(config: Config, start: str | None, soc: float) -> "tuple[Core, Plan]"
     from controller.backtest.scenario import Scenario
     from controller.core.core import Core
     from controller.core.solver import build_planner
-    from controller.planning.problem import PlanError
+    from controller.planning.plan import PlanError
     from drivers import Reading
 
     if start is None and config.prices.source in ("energy-charts", "entsoe"):
@@ -78,7 +77,8 @@ def _print_table(core: "Core", planned: "Plan") -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from controller.planning.problem import SIDES
+    from controller.availability.direction import SIDES
+    from controller.config.reserves import Product
 
     config, synthetic = core.config, core.trading.prices.prices.synthetic
     table = Table(
@@ -117,10 +117,10 @@ def _print_table(core: "Core", planned: "Plan") -> None:
         table.add_row(
             iso(planned.start_s + hours[0] * HOUR_S)[:16].replace("T", " "),
             str(len(hours)),
-            f"{planned.price_eur_mwh[steps].mean():.0f}",
+            f"{planned.prices[Product.DAY_AHEAD][steps].mean():.0f}",
             *(f"{power_mw:.1f}" for power_mw in powers_mw),
             f"{planned.soc[steps.stop]:.0%}",
-            f"{max(planned.discharge_margin[steps.stop - 1], planned.charge_margin[steps.stop - 1]):.1%}",
+            f"{planned.margins[:, steps.stop - 1].max():.1%}",
             visit,
         )
     Console().print(table)

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from controller.arrays import Amount
 from controller.config.section import Section
 
 
@@ -45,7 +46,7 @@ class BatteryConfig(Section):
     def may_reach_empty(self) -> bool:
         return self.soc_min == 0 or self.visit_past_limits == "both"
 
-    def soc_change(self, charged_mwh: float, discharged_mwh: float) -> float:
+    def soc_change(self, charged_mwh: Amount, discharged_mwh: Amount) -> Amount:
         stored_mwh = charged_mwh * self.charge_efficiency - discharged_mwh / self.discharge_efficiency
         return stored_mwh / self.energy_mwh
 

@@ -6,14 +6,9 @@ aFRR in each direction apart. Reserves that are sold for the same time add up, i
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TypeVar
 
-from controller.arrays import Floats
 from controller.config.market import AfrrRules, FcrRules
 from controller.config.schema import Config
-
-Amount = TypeVar("Amount", float, Floats)
-"""One value for an instant, or one for each step of a schedule."""
 
 
 class Product(StrEnum):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -51,7 +52,7 @@ class Site:
         """Whether we trade energy day-ahead. If not, restoration alone moves it."""
         return self.config.market.bidding and self.config.market.day_ahead.enabled
 
-    @property
+    @cached_property
     def travel_steps(self) -> int:
         """The steps that it takes from the middle to an end."""
         power_mw = min(self.battery.power_mw, *self.grid_mw)
@@ -79,5 +80,10 @@ class Site:
 
     def soc_changes(self, power_mw: Floats) -> Floats:
         """What each step of a schedule does to the SOC."""
-        charge, discharge = self.battery.soc_change(self.step_h, 0), self.battery.soc_change(0, self.step_h)
-        return np.where(power_mw < 0, -power_mw * charge, power_mw * discharge)
+        charge, discharge = self._soc_per_mw
+        return np.minimum(charge * power_mw, discharge * power_mw)
+
+    @cached_property
+    def _soc_per_mw(self) -> tuple[float, float]:
+        """Both are negative, and the losses make whichever applies the lower change."""
+        return -self.battery.soc_change(self.step_h, 0), self.battery.soc_change(0, self.step_h)

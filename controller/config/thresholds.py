@@ -2,6 +2,8 @@
 
 NEAR_END_SOC = 0.05
 """This close to full or empty, a device may take less power than it is told to, and its SOC may rest."""
+TURNED_SOC = 0.05
+"""A charge or a discharge is over once the SOC has come back this far."""
 FAST_TICK_S = 10
 """With a longer tick, one frequency sample says nothing about the time since the last."""
 IMPOSSIBLE_LOAD = 1.5

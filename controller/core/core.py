@@ -27,14 +27,15 @@ from controller.core.trading.headroom import Headroom
 from controller.core.trading.planning import Planning
 from controller.core.trading.problems import build_problem
 from controller.core.trading.trading import Trading
-from controller.margins.adaptive import AdaptiveState
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
+from controller.margins.paper import AdaptiveState
 from controller.market.calendar import Product
 from controller.market.deals import Bid, Deal
 from controller.market.review import Change
 from controller.market.series import Prices
 from controller.market.settlement import Quarter
-from controller.planning.problem import Plan, Problem
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
 from drivers.contract import Command, Reading
 
 
@@ -135,7 +136,7 @@ class Core:
             return None
         if self.planning.reason:
             return self.planning.reason
-        return "gate" if self._may_bid and self.trading.bidding.due(self.now_s) else None
+        return "gate" if self.trading.bidding.due(self.now_s) and self._may_bid else None
 
     def problem(self) -> Problem:
         """Call only while `plan_wanted`."""

@@ -14,7 +14,7 @@ from controller.core.modes import Mode
 from controller.core.reserve.reserve_mode import ReserveMode
 from controller.core.sensing.validation import Snapshot
 from controller.margins.policy import Estimate
-from controller.planning.problem import Plan
+from controller.planning.plan import Plan
 from controller.times import HOUR_S
 from drivers.contract import Command
 

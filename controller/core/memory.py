@@ -11,8 +11,8 @@ from controller.core.device.device import DeviceState
 from controller.core.reserve.alert import AlertState
 from controller.core.reserve.standing import ComplianceTotals
 from controller.core.sensing.balance import BalanceState
-from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimation.estimator import EstimatorState
+from controller.margins.paper import AdaptiveState
 from controller.market.settlement import Revenue
 
 

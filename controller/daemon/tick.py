@@ -20,7 +20,7 @@ from controller.daemon.store.writer import DAMAGED, StoreWriter
 from controller.daemon.trader.bulletins import Bulletins
 from controller.daemon.trader.inbox import Inbox
 from controller.daemon.trader.intake import Intake
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
 
 log = logging.getLogger(__name__)
 

@@ -12,31 +12,37 @@ import math
 import numpy as np
 
 from controller.arrays import Floats
-from controller.availability.direction import CHARGE, DISCHARGE, Both
+from controller.availability.direction import CHARGE, DISCHARGE, HIGH, LOW, Both
 from controller.config.site import Site
 from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator
 from controller.margins.policy import Estimate, Observation, Outlook, Prospect
 from controller.margins.strategy import Strategy, visit_rule
 from controller.margins.worth import Economics
-from controller.planning.problem import HIGH, LOW, MarginPath
+from controller.planning.problem import MarginPath
 
-AGE_HOURS = np.diff(np.geomspace(6, 3000, 14), prepend=0)
-"""The periods in which the future beyond the horizon is looked at."""
-URGENCY = 3.0
-"""An urgent visit is worth this many ordinary ones."""
-STRANDED_SOC = 0.03
-"""A cut-off under load may leave this much in the cells. No reserve can have it, but the true SOC includes it."""
-WIDEST = 0.5
-"""With this margin each way, the SOC could be anything."""
+AGE_HOURS = np.diff(
+    np.geomspace(6, 3000, 14), prepend=0
+)  # Numerical: the periods of the future beyond the horizon.
+PERIOD_HOURS = 8  # Numerical: those within it.
+URGENCY, NEAR_CAP = (
+    3.0,
+    0.75,
+)  # Tuned: a visit is worth so many ordinary ones if urgent, as from this share of the cap.
+WAY_BACK_LOAD, RESIDUAL_HOURS = (
+    0.5,
+    24,
+)  # Tuned: a plan takes the margin so long after a visit as what that leaves.
+LEAST_USABLE, LEAST_CLEARED = 0.1, 1e-3  # Numerical: they are divided by.
+WIDEST = 0.5  # Physics: with this margin each way, the SOC could be anything.
 
 
 class Calibrated:
-    held = None
+    learns = True
 
     def __init__(self, site: Site, estimator: Estimator) -> None:
         self._site, self._estimator = site, estimator
-        self.rule = visit_rule(site, estimator.priors, 2 * WIDEST)
+        self.rule = visit_rule(site, estimator.priors)
         self._strategy = Strategy(site, estimator, self.rule)
 
     @property
@@ -51,11 +57,10 @@ class Calibrated:
         share = min(1.0, max(0.0, (estimator.state.last_soc or 0.5) + self.centre))
         full, empty, capacity = (estimator.margin(side) ** 2 for side in (HIGH, LOW, CAPACITY))
         squared = max(share * full + (1 - share) * (empty - share * capacity), min(full, empty) / 2)
-        stranded = STRANDED_SOC * (1 - share) * (estimator.state.capacity.measured_s is not None)
-        return min(
-            math.sqrt(squared) / (1 - estimator.belief.floor) + stranded * estimator.priors.learns_ends,
-            WIDEST,
+        stranded = (
+            0.0 if estimator.state.capacity.measured_s is None else estimator.priors.stranded * (1 - share)
         )
+        return min(math.sqrt(squared) / (1 - estimator.belief.floor) + stranded, WIDEST)
 
     def observe(self, seen: Observation) -> None:
         """The core feeds the estimator, under every policy."""
@@ -101,14 +106,17 @@ class Calibrated:
         usual = np.full_like(AGE_HOURS, np.median(outlook.load))
         own, beyond = self._unvisited(choice.anchor, outlook, usual)
         fresh, age_h = self._fresh(choice.anchor, usual), np.cumsum(AGE_HOURS)
-        residual = min(float(np.interp(24, age_h, fresh)) + self._stray, float(own[-1]))
+        residual = min(float(np.interp(RESIDUAL_HOURS, age_h, fresh)) + self._reading_sd, float(own[-1]))
         # The share of the margin that each step keeps, whatever visit comes before it.
         kept: Floats = np.where(outlook.binding, choice.hedge, 0.0) if choice.clears else np.ones(site.steps)
         above, below = self._unusable(*self._margins)
         extra: dict[int, Floats] = {LOW: np.full(site.steps, below), HIGH: np.full(site.steps, above)}
-        extra[-choice.anchor] += self._wider_by(choice.anchor, outlook, own[1:], kept, residual)
+        extra[-choice.anchor] += self._far_side_extra(choice.anchor, outlook, own[1:], kept, residual)
 
-        economics = Economics.of(site, outlook, float(extra[LOW][0] + extra[HIGH][0]))
+        usable_soc = site.battery.soc_max - site.battery.soc_min - float(extra[LOW][0] + extra[HIGH][0])
+        economics = Economics.of(
+            site, outlook, (*choice.sides, choice.anchor)[0], max(usable_soc, LEAST_USABLE)
+        )
         cost_eur = np.zeros(site.steps)
         if choice.clears:
             # The margin left at the horizon is priced so that a visit halfway there earns what it is worth beyond it.
@@ -117,13 +125,13 @@ class Calibrated:
             worth_eur = economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited)
             # As far as a binding step keeps its margin, the same gain comes a day or two later.
             cost_eur = kept * economics.slope_eur_h(float(own[0])) * site.step_h
-            cost_eur[-1] += worth_eur / max(float(own[halfway]) - residual, 1e-3)
+            cost_eur[-1] += worth_eur / max(float(own[halfway]) - residual, LEAST_CLEARED)
         else:
             residual = 0.0
-        if choice.sides and (choice.urgent or self._strategy.near_cap(float(own[site.steps // 2]))):
+        if choice.sides and (choice.urgent or own[site.steps // 2] >= NEAR_CAP * site.config.margin.cap):
             # Charged where this plan's bids end, or each new plan could put the visit off by another day.
             last = max(int(outlook.binding.sum()) - 1, 0)
-            cost_eur[last] += URGENCY * economics.visit_eur / max(float(own[last]) - residual, 1e-3)
+            cost_eur[last] += URGENCY * economics.visit_eur / max(float(own[last]) - residual, LEAST_CLEARED)
 
         margins = MarginPath(
             initial=float(own[1]),
@@ -152,14 +160,14 @@ class Calibrated:
         return np.asarray(self._scale * counted - nominal)
 
     @property
-    def _stray(self) -> float:
-        """Between two plans the reading strays from its forecast by about this much, so plans keep it free too."""
+    def _reading_sd(self) -> float:
+        """Between two plans the reading leaves its forecast by about this much, so plans keep it free too."""
         return math.sqrt(self._estimator.scatter)
 
-    def _wider_by(self, anchor: int, outlook: Outlook, own: Floats, kept: Floats, residual: float) -> Floats:
+    def _far_side_extra(
+        self, anchor: int, outlook: Outlook, own: Floats, kept: Floats, residual: float
+    ) -> Floats:
         """What the other side needs on top of the anchor's margin: a visit there leaves the capacity in doubt."""
-        if not self._estimator.priors.learns_ends:
-            return np.zeros_like(own)
         other = self._unvisited(-anchor, outlook, np.empty(0))[0][1:]
         visited = math.hypot(residual, self._scale * self._estimator.margin(CAPACITY))
         after_a_visit = np.maximum(kept * other, np.minimum(visited, other)) - np.maximum(
@@ -170,20 +178,22 @@ class Calibrated:
     def _unvisited(self, side: int, outlook: Outlook, usual_load: Floats) -> tuple[Floats, Floats]:
         """The margin with no visit: at each point of the horizon, and after each of AGE_HOURS beyond it."""
         estimator, step_h, steps = self._estimator, self._site.step_h, len(outlook.load)
-        per_period = math.ceil(4 / step_h)
-        ends = np.append(np.arange(per_period // 4, steps, per_period), steps)
+        per_period = math.ceil(PERIOD_HOURS / step_h)
+        ends = np.append(np.arange(per_period // PERIOD_HOURS, steps, per_period), steps)
         hours = np.diff(ends, prepend=0) * step_h
         # The root of the mean square, as a busy hour adds more noise than two half as busy.
         loads = np.sqrt(np.add.reduceat(outlook.load**2, np.append(0, ends[:-1])) * step_h / hours)
         periods = np.append(loads, usual_load), np.append(hours, AGE_HOURS[: len(usual_load)])
-        ahead = estimator.rounding + estimator.belief.margins(side, *periods, estimator.reading_variance)
+        ahead = estimator.rounding + estimator.belief.margins(
+            side, *periods, estimator.scatter + estimator.jump_doubt
+        )
         margins = np.interp(np.arange(steps + 1), [0, *ends], [estimator.margin(side), *ahead[: len(ends)]])
-        within = np.maximum.accumulate(self._scale * margins + self._stray).clip(max=WIDEST)
+        within = np.maximum.accumulate(self._scale * margins + self._reading_sd).clip(max=WIDEST)
         return within, self._scale * ahead[len(ends) :]
 
     def _fresh(self, side: int, usual_load: Floats) -> Floats:
         """The margin at each of AGE_HOURS after a visit, the way back from which is half a cycle."""
         estimator = self._estimator
-        loads, hours = np.append(0.5, usual_load), np.append(1.0, AGE_HOURS)
+        loads, hours = np.append(WAY_BACK_LOAD, usual_load), np.append(1.0, AGE_HOURS)
         margins = estimator.belief.margins(side, loads, hours, estimator.scatter, fresh=True)
         return self._scale * (estimator.rounding + margins[1:])

@@ -1,11 +1,9 @@
 """The policy that a config names."""
 
 from controller.config.site import Site
-from controller.margins.adaptive import Adaptive, AdaptiveState
-from controller.margins.aware import Aware
 from controller.margins.calibrated import Calibrated
 from controller.margins.estimation.estimator import Estimator
-from controller.margins.fixed import Fixed
+from controller.margins.paper import Adaptive, AdaptiveState, Aware, Fixed
 from controller.margins.policy import Policy
 
 

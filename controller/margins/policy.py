@@ -6,11 +6,10 @@ The true SOC is taken to lie within `margin` of the reported SOC plus `centre`.
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
-from controller.arrays import Floats
-from controller.availability.direction import Both
-from controller.planning.problem import HIGH, LOW, MarginPath, Mask, VisitRule
+from controller.arrays import Floats, Mask
+from controller.availability.direction import HIGH, LOW, Both
+from controller.config.reserves import Product
+from controller.planning.problem import MarginPath, VisitRule
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -71,10 +70,10 @@ class Outlook:
 
     power_mw: Floats
     load: Floats
-    price_eur_mwh: Floats
-    fcr_price_eur_mw_h: Floats
+    reserves_mw: dict[Product, Floats]
+    prices: dict[Product, Floats]
     binding: Mask
-    """Steps whose FCR is sold, or will be from this plan."""
+    """Steps whose reserves are sold, or will be from this plan."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,9 +87,9 @@ class Prospect:
 
 
 class Policy(Protocol):
-    @property
-    def rule(self) -> VisitRule | None:
-        """None if the plan cannot influence the margin."""
+    rule: VisitRule
+    learns: bool
+    """Whether the margin is the estimator's. Its visits then have to be confirmed by the device."""
 
     @property
     def margin(self) -> float: ...
@@ -98,41 +97,9 @@ class Policy(Protocol):
     @property
     def centre(self) -> float: ...
 
-    @property
-    def held(self) -> tuple[float, float] | None:
-        """The centre and margin against which a recalibration is judged, unless they are the estimator's own."""
-
     def observe(self, seen: Observation) -> None: ...
 
     def estimate(self, soc: float) -> Estimate:
         """From the reported SOC."""
 
     def prospect(self, outlook: Outlook) -> Prospect: ...
-
-
-class Symmetric:
-    """What the paper's policies share: one margin on each side of the reported SOC, and nothing learned."""
-
-    centre = 0.0
-    rule: VisitRule | None = None
-    growth = 0.0
-    """What the plan expects each step to add to the margin."""
-
-    @property
-    def margin(self) -> float:
-        raise NotImplementedError
-
-    @property
-    def held(self) -> tuple[float, float]:
-        return self.centre, self.margin
-
-    def observe(self, seen: Observation) -> None:
-        """By default, readings change nothing."""
-
-    def estimate(self, soc: float) -> Estimate:
-        return Estimate(soc, self.margin, self.margin)
-
-    def prospect(self, outlook: Outlook) -> Prospect:
-        zeros = np.zeros_like(outlook.load)
-        margins = MarginPath(initial=self.margin, growth=zeros + self.growth, floor=zeros, cost_eur=zeros)
-        return Prospect(margins=margins, soc_drift=zeros)

@@ -10,24 +10,27 @@ from statistics import NormalDist
 
 import numpy as np
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.site import Site
 from controller.margins.estimation.belief import CAPACITY
-from controller.margins.estimation.estimator import SETTLING_HOURS, Estimator
+from controller.margins.estimation.estimator import Estimator
+from controller.margins.estimation.excursion import SETTLING_HOURS
 from controller.margins.estimation.priors import Priors
-from controller.planning.problem import HIGH, LOW, VisitRule
+from controller.planning.problem import VisitRule
 from controller.times import DAY_S
 
-CLEARED = 1e-3
-"""What a visit leaves of the margin. Not zero, as the margin's closed form divides by it."""
-KNEE_DEPTH = 0.03
-NEAR_CAP = 0.75
-CAPACITY_DOUBT = 0.05
-"""Once the capacity is less certain than this, the other end is visited."""
-CAPACITY_PAUSE_S = 7 * DAY_S
-"""But not sooner than this after the last time."""
-USUAL_LOAD = 0.1
-FRESH_ENOUGH = 0.7
-"""And only while the anchor's margin is below this share of that doubt, or the visit would measure little."""
+CLEARED = (
+    1e-3  # Numerical: what a visit leaves of the margin. Not zero, as the margin's closed form divides by it.
+)
+KNEE_DEPTH, KNEE_LEAVES = (
+    0.03,
+    0.3,
+)  # Tuned: a stay so deep in a knee is planned to leave this share of the margin.
+EXACT = 1e-4  # Numerical: a capacity with less doubt is known.
+CAPACITY_DOUBT, CAPACITY_PAUSE_S, FRESH_ENOUGH = 0.05, 7 * DAY_S, 0.7
+"""Tuned: once the capacity is less certain than this, the other end is visited, but only so long after the last time,
+and only while the anchor's margin is below this share of that doubt. Otherwise the visit would measure little."""
+USUAL_LOAD = 0.1  # Physics: that of FCR.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,9 +47,9 @@ class Choice:
 
 
 class Strategy:
-    def __init__(self, site: Site, estimator: Estimator, rule: VisitRule | None) -> None:
+    def __init__(self, site: Site, estimator: Estimator, rule: VisitRule) -> None:
         self._settings, self._estimator = site.config.margin, estimator
-        self._sides = rule.sides if rule else []
+        self._sides = rule.sides
 
     def choose(self) -> Choice:
         estimator, state = self._estimator, self._estimator.state
@@ -60,15 +63,12 @@ class Strategy:
         return Choice(
             anchor=anchor,
             # Where the capacity is exact, either end tells as much as the other.
-            sides=(anchor,) if estimator.priors.learns_ends else tuple(sides),
+            sides=tuple(sides) if estimator.margin(CAPACITY) < EXACT else (anchor,),
             clears=True,
             urgent=state.learned_s is None
             or (len(sides) > 1 and estimator.margin(CAPACITY) > 2 * CAPACITY_DOUBT),
             hedge=self._hedge(anchor),
         )
-
-    def near_cap(self, margin: float) -> bool:
-        return margin >= NEAR_CAP * self._settings.cap
 
     def _capacity_due(self, now_s: float) -> bool:
         doubt, measured_s = self._estimator.margin(CAPACITY), self._estimator.state.capacity.measured_s
@@ -89,21 +89,17 @@ class Strategy:
         return min(1.0, quantile(1 - min(risk / 4 / failure, 0.5)) / quantile(1 - risk / 2))
 
 
-def visit_rule(site: Site, priors: Priors, widest: float) -> VisitRule | None:
+def visit_rule(site: Site, priors: Priors) -> VisitRule:
     battery = site.battery
     if battery.may_reach_full or battery.may_reach_empty:
         return VisitRule(
             low_soc=0.0 if battery.may_reach_empty else None,
             high_soc=1.0 if battery.may_reach_full else None,
             factor=CLEARED,
-            widest=widest,
-            hold_steps=int(priors.hold_hours / site.step_h),
-            exclusive=True,
+            dwell_steps=int(priors.dwell_hours / site.step_h),
         )
     # The operator allows neither end. The best left is a long stay at a limit that lies in a knee.
     low_soc = battery.soc_min if battery.soc_min <= battery.knee_low - KNEE_DEPTH else None
     high_soc = battery.soc_max if battery.soc_max >= battery.knee_high + KNEE_DEPTH else None
-    if low_soc is None and high_soc is None:
-        return None
-    hold_steps = math.ceil(SETTLING_HOURS / site.step_h)
-    return VisitRule(low_soc, high_soc, factor=0.3, widest=widest, hold_steps=hold_steps, exclusive=True)
+    dwell_steps = math.ceil(SETTLING_HOURS / site.step_h)
+    return VisitRule(low_soc=low_soc, high_soc=high_soc, factor=KNEE_LEAVES, dwell_steps=dwell_steps)

@@ -29,16 +29,17 @@ class Auctions:
         self.calendar = Calendar(config.market)
         self.ledger = Ledger(deals)
         self.first_start_s = first_start_s
-        self.done = list(done)
-        """Auctions that have had their bids, even if that was none."""
-        self._of_day = lru_cache(maxsize=16)(self._auctions_of)
+        self.done = dict.fromkeys(done)
+        """Auctions that have had their bids, even if that was none. The oldest comes first."""
+        self._of_days = lru_cache(maxsize=16)(self._auctions_of)
 
-    def _auctions_of(self, day: date) -> list[Auction]:
-        return [self.calendar.auction(product, day) for product in self.calendar.auctioned]
+    def _auctions_of(self, first: date, last: date) -> list[Auction]:
+        days = (first + timedelta(n) for n in range((last - first).days + 1))
+        return [self.calendar.auction(product, day) for day in days for product in self.calendar.auctioned]
 
     def _undone(self, now_s: float, seconds: float) -> list[Auction]:
-        days = self.calendar.days(now_s, now_s + seconds)
-        return [auction for day in days for auction in self._of_day(day) if auction.id not in self.done]
+        auctions = self._of_days(self.calendar.day_of(now_s), self.calendar.day_of(now_s + seconds - 1))
+        return [auction for auction in auctions if auction.id not in self.done]
 
     def open(self, now_s: float, seconds: float = 3 * DAY_S) -> list[Auction]:
         """The auctions that can still be bid, for delivery within the given time."""
@@ -56,7 +57,7 @@ class Auctions:
     def coming(self, now_s: float) -> list[Auction]:
         """The auctions of the next two days whose gate is ahead, the nearest gate first."""
         tomorrow = self.calendar.day_of(now_s) + timedelta(1)
-        auctions = [*self._of_day(tomorrow), *self._of_day(tomorrow + timedelta(1))]
+        auctions = self._of_days(tomorrow, tomorrow + timedelta(1))
         return sorted((a for a in auctions if a.gate_s > now_s), key=lambda auction: auction.gate_s)
 
     def broken(self, now_s: float) -> list[Auction]:
@@ -108,7 +109,7 @@ class Auctions:
                         results_s=auction.results_s,
                     )
                 )
-        self.done = [*self.done[1 - KEEP_AUCTIONS :], auction.id]
+        self.done = dict.fromkeys([*self.done, auction.id][-KEEP_AUCTIONS:])
         return self._place(bids)
 
     def order(self, start_s: int, power_mw: float, price_eur_mwh: float) -> list[Bid]:
@@ -146,8 +147,7 @@ class Auctions:
         """Take back bids that nobody has seen, and reopen their auction."""
         for bid in bids:
             self.ledger.remove([bid])
-            auction_id = f"{bid.product}-{self.calendar.day_of(bid.start_s)}"
-            self.done = [done for done in self.done if done != auction_id]
+            self.done.pop(f"{bid.product}-{self.calendar.day_of(bid.start_s)}", None)
 
     def _place(self, bids: list[Bid]) -> list[Bid]:
         bids = [bid for bid in bids if bid.id not in self.ledger.bids]

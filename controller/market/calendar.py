@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
-from functools import cached_property
+from functools import cached_property, lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -45,6 +45,9 @@ class Calendar:
             if market.bidding and self._rules(product).enabled
         )
         """The products in whose auctions we bid."""
+        # Each tick and each plan ask for the same few days.
+        self.auction = lru_cache(maxsize=64)(self._auction)
+        self.block_edges_s = lru_cache(maxsize=64)(self._block_edges_s)
 
     def _rules(self, product: Product) -> FcrRules | AfrrRules | DayAheadRules:
         return self._reserve_rules(product) if product in RESERVES else self._market.day_ahead
@@ -83,11 +86,11 @@ class Calendar:
             self.instant_s(day, time(hour)) for hour in range(0, 24, self._reserve_rules(product).block_hours)
         ]
 
-    def block_edges_s(self, day: date, product: Product = Product.FCR) -> list[int]:
+    def _block_edges_s(self, day: date, product: Product = Product.FCR) -> tuple[int, ...]:
         """The starts of the blocks that the day really has, and its end."""
-        return [*sorted(set(self.block_starts_s(day, product))), self.instant_s(day + timedelta(1))]
+        return *sorted(set(self.block_starts_s(day, product))), self.instant_s(day + timedelta(1))
 
-    def auction(self, product: Product, day: date) -> Auction:
+    def _auction(self, product: Product, day: date) -> Auction:
         rules = self._rules(product)
         gate_s = self.instant_s(day - timedelta(1), rules.gate)
         due_s = gate_s - 60 * self._market.lead_minutes

@@ -93,8 +93,8 @@ class PriceView:
         if series is None:
             return self._priors[product]
         step_s = self._market.step_s
-        price = float(series.on_grid(int(instant_s) // step_s * step_s, step_s, 1)[0])
-        return None if np.isnan(price) else price
+        price = series.mean(int(instant_s) // step_s * step_s, step_s)
+        return None if math.isnan(price) else price
 
     def stale(self, now_s: float) -> bool:
         """Whether prices that should be out by now are missing, so that the forecast stands in."""

@@ -13,6 +13,7 @@ from controller.arrays import Floats
 from controller.config.reserves import RESERVES, Product
 from controller.market.deals import QUARTER_S, Deal, Position, quarters_of
 from controller.market.deals import Bid as Bid
+from controller.times import DAY_S
 
 KEEP_DEALS = 2000
 """So many delivered deals stay in memory. A count, and not an age, so that a wrong clock erases no commitment."""
@@ -36,6 +37,7 @@ class _Sums:
 
 
 _NOTHING = _Sums.of(())
+_EMPTY_DAY = np.zeros((len(_NOTHING.row), DAY_S // QUARTER_S))
 
 
 class Ledger:
@@ -51,6 +53,8 @@ class Ledger:
         self.positions_revision = 0
         self._deals: dict[int, dict[str, Deal]] = {}
         self._sums: dict[int, _Sums] = {}
+        self._days: dict[int, Floats] = {}
+        """The same sums as a column for each quarter hour, by the day since 1970."""
         self.record(sorted(deals, key=lambda deal: deal.start_s))
 
     def get(self, key: str) -> Deal | None:
@@ -113,10 +117,14 @@ class Ledger:
 
     def owed(self, start_s: int, step_s: int, steps: int) -> tuple[Floats, dict[Product, Floats]]:
         """The mean energy and the most of each reserve that is owed in each step, in MW."""
-        sums, quarters_s = self._sums, range(start_s, start_s + steps * step_s, QUARTER_S)
-        rows = np.array([sums.get(quarter_s, _NOTHING).row for quarter_s in quarters_s])
-        rows = rows.reshape(steps, step_s // QUARTER_S, -1)
-        return rows[:, :, 0].mean(axis=1), dict(zip(RESERVES, rows[:, :, 1:].max(axis=1).T, strict=True))
+        first_day, into_s = divmod(start_s, DAY_S)
+        days = range(first_day, (start_s + steps * step_s) // DAY_S + 1)
+        rows = np.concatenate([self._days.get(day, _EMPTY_DAY) for day in days], axis=1)
+        rows = rows[:, into_s // QUARTER_S : (into_s + steps * step_s) // QUARTER_S]
+        if step_s > QUARTER_S:
+            quarters = rows.reshape(len(rows), steps, step_s // QUARTER_S)
+            rows = np.vstack([quarters[0].mean(axis=1), quarters[1:].max(axis=2)])
+        return rows[0], dict(zip(RESERVES, rows[1:], strict=True))
 
     def owed_between(
         self, from_s: float, until_s: float
@@ -147,3 +155,8 @@ class Ledger:
             else:
                 del self._deals[quarter_s]
                 self._sums.pop(quarter_s, None)
+            day, into_s = divmod(quarter_s, DAY_S)
+            columns = self._days[day] if day in self._days else self._days.setdefault(day, _EMPTY_DAY.copy())
+            columns[:, into_s // QUARTER_S] = self._at(quarter_s).row
+            if not (deals or columns.any()):
+                del self._days[day]

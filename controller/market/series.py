@@ -54,6 +54,13 @@ class PriceSeries:
         covered = np.append(self.starts_s, np.iinfo(np.int64).max)[index] <= instants_s
         return np.where(covered, np.append(self.prices, np.nan)[index], np.nan)
 
+    def mean(self, start_s: int, step_s: int) -> float:
+        """`on_grid` for one step, which mostly lies in one interval."""
+        index = self.ends_s.searchsorted(start_s + step_s)
+        if index < len(self.prices) and self.starts_s[index] <= start_s:
+            return round(float(self.prices[index]), 8)
+        return float(self.on_grid(start_s, step_s, 1)[0])
+
     def on_grid(self, start_s: int, step_s: int, steps: int) -> Floats:
         """The mean price in each step, or NaN where a step is not wholly covered."""
         part = self.between(start_s, start_s + steps * step_s)

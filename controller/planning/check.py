@@ -4,24 +4,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
+from controller.availability.direction import HIGH, LOW
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.planning.cycles import allowance_mwh, discharged_mwh
-from controller.planning.problem import HIGH, LOW, Market, Mask, Plan, Problem, VisitRule
+from controller.planning.plan import Plan
+from controller.planning.problem import NO_VISITS, Market, Problem, VisitRule
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # Numerical
 Faults = Iterator[tuple[str, Mask]]
 """Each rule's complaint, and the steps that break it."""
 
 
-def check_plan(site: Site, problem: Problem, plan: Plan, rule: VisitRule | None = None) -> list[str]:
+def check_plan(site: Site, problem: Problem, plan: Plan, rule: VisitRule = NO_VISITS) -> list[str]:
     """What is wrong with the plan. An empty list means that it may be used."""
     if list(plan.reserves_mw) != list(problem.reserves) or list(plan.shortfalls_mw) != list(problem.reserves):
         return ["the plan is for other products"]
     arrays: list[np.ndarray] = [plan.power_mw, plan.energy_mw, plan.margin, plan.visits, plan.soc[1:]]
     for product in problem.reserves:
-        arrays += [plan.reserves_mw[product], plan.shortfalls_mw[product], plan.bid_price(product)]
+        arrays += [plan.reserves_mw[product], plan.shortfalls_mw[product], plan.prices[product]]
     if plan.start_s != problem.start_s or any(len(array) != problem.steps for array in arrays):
         return ["the plan is for another horizon"]
     if not np.isfinite([*arrays, plan.soc[:-1]]).all():
@@ -55,13 +57,13 @@ def _physics(site: Site, problem: Problem, plan: Plan, held_mw: dict[Product, Fl
         yield "it spends more than the cycle budget", discharged_mwh(site, plan.power_mw, held_mw) > most_mwh
 
 
-def _limits(site: Site, problem: Problem, plan: Plan, rule: VisitRule | None) -> Faults:
+def _limits(site: Site, problem: Problem, plan: Plan, rule: VisitRule) -> Faults:
     lowest, highest = (
         np.full(problem.steps + 1, soc) for soc in (site.battery.soc_min, site.battery.soc_max)
     )
     for point in np.flatnonzero(plan.visits):
-        if rule and (target := rule.target(plan.visits[point])) is not None:
-            trip = slice(max(point - rule.hold_steps - site.travel_steps + 1, 0), point + site.travel_steps)
+        if (target := rule.target(plan.visits[point])) is not None:
+            trip = slice(max(point - rule.dwell_steps - site.travel_steps + 1, 0), point + site.travel_steps)
             lowest[trip], highest[trip] = np.minimum(lowest[trip], target), np.maximum(highest[trip], target)
     lowest, highest = np.minimum(lowest, problem.soc), np.maximum(highest, problem.soc)
     yield "the SOC leaves its limits", _outside(plan.soc, lowest, highest)[1:]
@@ -106,7 +108,7 @@ def _reserve_bids(site: Site, problem: Problem, plan: Plan) -> Faults:
         yield f"the {name} shortfall is out of range", _outside(short_mw, 0, owed_mw)
         if reserve.pay_as_bid:
             wear_eur_mw_h = site.battery.wear_eur_mwh * reserve.mean_activation
-            too_cheap = plan.bid_price(product) < wear_eur_mw_h - TOLERANCE
+            too_cheap = plan.prices[product] < wear_eur_mw_h - TOLERANCE
             yield f"the {name} bid asks less than its wear", bids & too_cheap
         yield f"it bids {name} that it cannot hold", bids & (short_mw > 100 * TOLERANCE)
 

@@ -16,9 +16,9 @@ from controller.planning.problem import Problem
 from controller.times import DAY_S, HOUR_S
 
 BUDGET_KEPT_BACK = 0.02
-"""Of the cycle budget, as activation and restoration discharge by chance."""
+"""Tuned: of the cycle budget, as activation and restoration discharge by chance."""
 LEAST_PACE = 0.5
-"""The share of its daily cycles that a plan leaves for every day beyond its horizon."""
+"""Tuned: the share of its daily cycles that a plan leaves for every day beyond its horizon."""
 
 BudgetLeft = Callable[[Floats], Floats]
 """For each instant to come: the cycle budget in MWh, less what has been discharged so far in the period before it."""

@@ -1,70 +1,50 @@
-"""What the planner is asked, and what it answers.
+"""What the planner is asked.
 
 A horizon has N steps and N + 1 points. Step t runs from point t to point t + 1. An array that tells the two
 ends of the SOC range apart has a row for each, in the order of SIDES, which is that of the directions. Charging and
 downward reserve lean on the high side; discharging and upward reserve lean on the low side.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
+from controller.availability.direction import CHARGE, DISCHARGE, HIGH, SIDES
 from controller.availability.needs import reserved_mw
-from controller.config.reserves import AFRR, Product, Reserve
+from controller.config.reserves import Product
 from controller.config.site import Site
 
-Mask = NDArray[np.bool_]
 Visits = NDArray[np.int8]
 """For the point at the start of each step: HIGH, LOW or 0."""
-HIGH, LOW = 1, -1
-SIDES = {HIGH: "high", LOW: "low"}
 
 
-def leans_on(reserve: Reserve, side: int) -> bool:
-    """Whether activation of this reserve moves the SOC toward this side."""
-    return reserve.down if side == HIGH else reserve.up
-
-
-class PlanError(Exception):
-    """There is no plan that may be used."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class VisitRule:
     """What the plan has to do for the margin to shrink. A policy's rule never changes."""
 
-    low_soc: float | None
+    low_soc: float | None = None
     """The SOC to reach at each end, or None where that end is ruled out. It may lie past the everyday limits."""
-    high_soc: float | None
-    factor: float
-    """What is left of the margin one step after a visit."""
-    widest: float
+    high_soc: float | None = None
+    factor: float = 1.0
+    """What is left of the uncertainty one step after a visit."""
+    widest: float = 1.0
     """No margin gets wider than this within a horizon."""
-    depth: float = 0.0
-    """How far short of its target a visit may fall, once its trades are fixed."""
-    hold_steps: int = 0
+    slack_soc: float = 1.0
+    """How far short of its target the trades that are made may leave a visit. Any way, where something steers it."""
+    dwell_steps: int = 0
     """The SOC has to be at the target this many steps before the visit counts."""
-    exclusive: bool = False
-    """A visit rules out reserve toward its end beside it, and the margin does not hold it back."""
 
     def target(self, side: int) -> float | None:
         return self.high_soc if side == HIGH else self.low_soc
 
     @property
     def sides(self) -> list[int]:
-        return [side for side in (HIGH, LOW) if self.target(side) is not None]
+        return [side for side in SIDES if self.target(side) is not None]
 
-    def within(self, problem: "Problem") -> Self:
-        """The rule for one plan's new visits: only to the sides that it may use, and no lower than empty."""
-        low_soc = None if self.low_soc is None else max(self.low_soc, problem.empty_soc)
-        return replace(
-            self,
-            low_soc=low_soc if LOW in problem.visit_sides else None,
-            high_soc=self.high_soc if HIGH in problem.visit_sides else None,
-        )
+
+NO_VISITS = VisitRule()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,14 +65,14 @@ class MarginPath:
     charge_extra: Floats | float = 0.0
     """The same at the high limit."""
 
-    def widths(self, visits: Visits, factor: float) -> Floats:
-        """The uncertainty at the start of each step. `visits` may hold several patterns, one a row."""
+    def uncertainty(self, visits: Visits, factor: float) -> Floats:
+        """At the start of each step. `visits` may hold several patterns, one a row."""
         visited = visits[..., :-1] != 0
         widths = np.full(visits.shape, self.initial, dtype=float)
         # Past a few dozen visits nothing is left to shrink, and the bound keeps the division finite.
-        kept = np.maximum(np.cumprod(np.where(visited, factor, 1.0), axis=-1), 1e-200)
+        left = np.maximum(np.cumprod(np.where(visited, factor, 1.0), axis=-1), 1e-200)
         added = np.where(visited, self.residuals(factor)[:-1], self.growth[:-1])
-        widths[..., 1:] = kept * (self.initial + np.cumsum(added / kept, axis=-1))
+        widths[..., 1:] = left * (self.initial + np.cumsum(added / left, axis=-1))
         return widths
 
     def residuals(self, factor: float) -> Floats:
@@ -150,15 +130,11 @@ class Problem:
     discharge_left_mwh: Floats | None = None
     """What the cycle budget leaves to discharge in the rolling period that ends with each step. None: no budget."""
     review_visits: bool = False
-    """Search as thoroughly as at a gate. A site that makes no bids has no gates."""
+    """Choose the visits as at a gate. A site that makes no bids has no gates."""
 
     @property
     def steps(self) -> int:
         return len(self.battery_mw)
-
-    @property
-    def fcr(self) -> Market:
-        return self.reserves[Product.FCR]
 
     @property
     def markets(self) -> dict[Product, Market]:
@@ -179,94 +155,12 @@ class Problem:
 
     def extra(self, site: Site) -> Floats:
         """What each side keeps free beyond the shared margin. No reserve may count on energy below empty."""
-        missing = self.lowest_soc(site) - site.battery.soc_min
-        extra = np.zeros((len(SIDES), self.steps))
-        extra[0], extra[1] = self.margin.charge_extra, np.maximum(self.margin.discharge_extra, missing)
-        return extra.clip(max=site.battery.soc_max - site.battery.soc_min)
+        extra, missing = np.zeros((2, self.steps)), self.lowest_soc(site) - site.battery.soc_min
+        extra[CHARGE] = self.margin.charge_extra
+        extra[DISCHARGE] = np.maximum(self.margin.discharge_extra, missing)
+        return np.minimum(extra, site.battery.soc_max - site.battery.soc_min)
 
     def settled(self, site: Site) -> Mask:
         """For each side, the steps in which there is nothing left to decide and no reserve to protect."""
         closed = ~np.any([market.open for market in self.markets.values()], axis=0)
         return np.asarray(closed & (reserved_mw(site, self.sold_mw) == 0))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Plan:
-    """Plans are stored, so each field that is added needs a default."""
-
-    start_s: int
-    step_s: int
-    soc: Floats
-    """At each point. All other arrays have one value a step."""
-    power_mw: Floats
-    energy_mw: Floats
-    """Bid or sold. Where `power_mw` differs, the plan expects imbalance or restoration."""
-    fcr_mw: Floats
-    fcr_shortfall_mw: Floats
-    margin: Floats
-    """The part that both sides share."""
-    visits: Visits
-    price_eur_mwh: Floats
-    fcr_price_eur_mw_h: Floats
-    objective_eur: float
-    complete: bool = True
-    """False if the deadline cut the search short."""
-    discharge_extra: Floats | float = 0.0
-    charge_extra: Floats | float = 0.0
-    empty_soc: float = 0.0
-    afrr_mw: Floats = field(default_factory=lambda: np.zeros(0))
-    """A row for each direction, in the order of AFRR. No rows if the plan had no aFRR to think of."""
-    afrr_shortfall_mw: Floats = field(default_factory=lambda: np.zeros(0))
-    afrr_price_eur_mw_h: Floats = field(default_factory=lambda: np.zeros(0))
-    """The price to ask where a bid is due, and the pay to expect elsewhere."""
-
-    @property
-    def discharge_margin(self) -> Floats:
-        return self.margin + self.discharge_extra
-
-    @property
-    def charge_margin(self) -> Floats:
-        return self.margin + self.charge_extra
-
-    @property
-    def reserves_mw(self) -> dict[Product, Floats]:
-        """Each reserve that is bid or sold."""
-        return {Product.FCR: self.fcr_mw, **dict(zip(AFRR, self.afrr_mw, strict=False))}
-
-    @property
-    def shortfalls_mw(self) -> dict[Product, Floats]:
-        """The part of each that cannot be held."""
-        return {Product.FCR: self.fcr_shortfall_mw, **dict(zip(AFRR, self.afrr_shortfall_mw, strict=False))}
-
-    @property
-    def end_s(self) -> int:
-        return self.start_s + self.step_s * len(self.power_mw)
-
-    def bid_mw(self, product: Product) -> Floats:
-        """The position planned for each step, with what was already sold. Day-ahead stands for all energy."""
-        sizes_mw = {Product.DAY_AHEAD: self.energy_mw, **self.reserves_mw}
-        return sizes_mw.get(product, np.zeros(len(self.power_mw)))
-
-    def bid_price(self, product: Product) -> Floats:
-        """In each step: the price to ask for a pay-as-bid reserve, and the expected price of any other product."""
-        prices = {Product.DAY_AHEAD: self.price_eur_mwh, Product.FCR: self.fcr_price_eur_mw_h}
-        prices |= zip(AFRR, self.afrr_price_eur_mw_h, strict=False)
-        return prices.get(product, np.zeros(len(self.power_mw)))
-
-    def step_at(self, instant_s: float) -> int | None:
-        return (
-            int(instant_s - self.start_s) // self.step_s if self.start_s <= instant_s < self.end_s else None
-        )
-
-    def next_visit(self, now_s: float) -> tuple[int, int] | None:
-        """Its instant and its side."""
-        visits = (
-            (self.start_s + point * self.step_s, side) for point, side in enumerate(self.visits.tolist())
-        )
-        return next(((at_s, side) for at_s, side in visits if side and at_s >= now_s), None)
-
-    def visits_from(self, start_s: int, steps: int) -> Visits:
-        """The visits, moved onto a later horizon."""
-        index = (start_s - self.start_s) // self.step_s + np.arange(steps)
-        inside = (index >= 0) & (index < len(self.visits))
-        return np.where(inside, self.visits[np.where(inside, index, 0)], 0).astype(np.int8)

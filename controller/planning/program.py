@@ -4,20 +4,21 @@ Some variables are declared as given. Costs and bounds are linear in those, so a
 products instead of a walk through Pyomo's expressions, and HiGHS restarts from its last basis.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import highspy
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from numpy.typing import ArrayLike, NDArray
 from pyomo.repn import generate_standard_repn
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
 from controller.planning.basis import Basis
 
 Status = highspy.HighsModelStatus
 CONCLUSIVE = (Status.kOptimal, Status.kObjectiveBound, Status.kInfeasible, Status.kTimeLimit)
+DEVEX = 1  # Numerical: the number by which HiGHS knows this pricing rule.
 Term = tuple[int, int, float]
 
 
@@ -57,11 +58,10 @@ class _Layout:
 
 
 class Program:
-    """Maximises the model's objective. `without` names variables and constraints to leave out."""
+    """Maximises the model's objective."""
 
-    def __init__(self, model: Any, given: Iterable[str], without: Iterable[str] = ()) -> None:
-        given, without = set(given), set(without)
-        components = [var for var in model.component_objects(pyo.Var) if var.name not in without]
+    def __init__(self, model: Any, given: Collection[str]) -> None:
+        components = list(model.component_objects(pyo.Var))
         self._given = _Layout(var for var in components if var.name in given)
         self._free = _Layout(var for var in components if var.name not in given)
         # The last entry stays 1 and carries the constants.
@@ -71,19 +71,22 @@ class Program:
         bounds = np.array([variable.bounds for variable in self._free.variables], float)
         self._lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
         self._upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
-        self._caps = np.full(self._width, np.inf)
-        self._hasty = False
         self._sent: dict[str, tuple[Floats, ...]] = {}
 
         self.highs = highspy.Highs()
-        for option, value in {"output_flag": False, "threads": 1}.items():
-            self.highs.setOptionValue(option, value)
+        self._set(output_flag=False, threads=1)
         self.highs.addVars(self._width, self._lower, self._upper)
         self._integers = np.flatnonzero([variable.is_integer() for variable in self._free.variables])
         self.highs.changeColsIntegrality(len(self._integers), self._integers, np.ones(len(self._integers)))
         self._compile_objective(next(model.component_data_objects(pyo.Objective)))
-        constraints = model.component_objects(pyo.Constraint)
-        self._compile_rows(row for rows in constraints if rows.name not in without for row in rows.values())
+        self._compile_rows(model.component_data_objects(pyo.Constraint))
+        if not len(self._integers):
+            # Each of these saves set-up work that a re-solve of a few pivots would never earn back.
+            self._set(presolve="off", simplex_dual_edge_weight_strategy=DEVEX)
+
+    def _set(self, **options: Any) -> None:
+        for option, value in options.items():
+            self.highs.setOptionValue(option, value)
 
     def _compile_objective(self, objective: Any) -> None:
         repn = generate_standard_repn(objective.expr, quadratic=True)
@@ -145,20 +148,17 @@ class Program:
         self.highs.addRows(len(rows), *free_rows, len(values), starts, columns, values)
 
     def give(self, values: Mapping[str, ArrayLike]) -> None:
-        for name, value in values.items():
-            self._given.view(self._inputs, name)[...] = value
+        for name in self._given.slices:
+            self._given.view(self._inputs, name)[...] = values[name]
 
-    def cap(self, name: str, upper: ArrayLike) -> None:
-        """Put a further upper bound on a variable, to branch on it."""
-        self._caps[self._free.slices[name]] = upper
-
-    def solve(self, seconds: float, to_beat: float = -np.inf) -> float | None:
-        """The objective, or None if there is no solution above `to_beat` within the time."""
+    def solve(self, seconds: float, to_beat: float = -np.inf, **zero: Mask) -> float | None:
+        """The objective, or None if there is no solution above `to_beat` within the time. `zero` bars variables."""
         limits = self._limits.times(self._inputs)
         lower, upper = self._lower.copy(), self._upper.copy()
-        np.maximum.at(lower, self._slots[self._is_lower], limits[self._is_lower])
-        np.minimum.at(upper, self._slots[self._is_upper], limits[self._is_upper])
-        np.minimum(upper[: self._width], self._caps, out=upper[: self._width])
+        np.maximum.at(lower, self._slots, np.where(self._is_lower, limits, -np.inf))
+        np.minimum.at(upper, self._slots, np.where(self._is_upper, limits, np.inf))
+        for name, where in zero.items():
+            self._free.view(upper, name)[where] = 0
         if seconds <= 0 or (lower > upper + 1e-9).any():
             return None
         upper = np.maximum(lower, upper)
@@ -172,7 +172,7 @@ class Program:
             self.highs.changeObjectiveOffset(-offset)
             offset = 0.0
         # The dual simplex stops as soon as it has proved that it cannot beat this bound.
-        self.highs.setOptionValue("objective_bound", offset - to_beat)
+        self._set(objective_bound=offset - to_beat)
         if not self._run(seconds):
             return None
         objective = offset - float(self.highs.getObjectiveValue())
@@ -181,23 +181,18 @@ class Program:
     def _run(self, seconds: float) -> bool:
         if len(self._integers):
             self.highs.clearSolver()
-            self.highs.setOptionValue("time_limit", seconds)
+            self._set(time_limit=seconds)
             self.highs.run()
             return bool(self.highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible)
         # For an LP, HiGHS holds the limit against the time of all its runs so far.
-        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
-        self.highs.run()
-        if self._hasty and self.highs.getModelStatus() not in CONCLUSIVE:
-            self.hasten(False)
+        self._set(time_limit=self.highs.getRunTime() + seconds)
+        # Costs that are not perturbed save a third of the pivots, but the simplex may stall on them.
+        for perturbation, pivots in ((0.0, 2 * self._width), (1.0, highspy.kHighsIInf)):
+            self._set(dual_simplex_cost_perturbation_multiplier=perturbation, simplex_iteration_limit=pivots)
             self.highs.run()
-            self.hasten(True)
+            if self.highs.getModelStatus() in CONCLUSIVE:
+                break
         return self.optimal
-
-    def hasten(self, hasty: bool = True) -> None:
-        """Solve LPs without perturbing their costs. That saves a third of the pivots, and a failure is solved again."""
-        self._hasty = hasty
-        self.highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0 if hasty else 1.0)
-        self.highs.setOptionValue("simplex_iteration_limit", 2 * self._width if hasty else highspy.kHighsIInf)
 
     def _send(self, method: str, *arrays: Floats) -> None:
         """Tell HiGHS what has changed, and no more."""

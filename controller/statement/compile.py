@@ -7,18 +7,18 @@ from datetime import date
 from itertools import pairwise
 from typing import Any
 
+from controller.availability.direction import SIDES
 from controller.config import Config
 from controller.daemon.store.history import Capacity
 from controller.daemon.store.journal import Span
 from controller.daemon.store.reader import Carried, Reader
 from controller.daemon.summaries import revenue_row, summary_row
 from controller.daemon.trader.rows import deal_row
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
 from controller.market.accounts import Summary
 from controller.market.calendar import Calendar
 from controller.market.deals import Bid, Deal
 from controller.market.settlement import deal_eur, paid_share
-from controller.planning.problem import SIDES
 from controller.statement.period import Period
 from controller.times import HOUR_S, iso
 

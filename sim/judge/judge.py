@@ -81,7 +81,6 @@ class Judge:
         energy = {way: energy_share(plant, rules, sold, way) for way in ways}
         missed_mw = self._weigh(evidence, seconds, energy)
         called_mw = evidence.called_mw if evidence else {}
-        called_mw = evidence.called_mw if evidence else {}
         spent = [way for way in excused if way * (plant.true_soc - 0.5) < 0]
         findings, lacking = {}, 0.0
         for reserve, size_mw in sold.reserves_mw.items():
@@ -118,7 +117,7 @@ class Judge:
             self._alert.add(new_s, new_hz)
         shares = plant.spec.droop.activation(frequencies_hz)
         if not brief:
-            return (float(shares.mean()),) * 2
+            return (float(shares.sum()) / len(shares),) * 2
         # Before the start nothing was called.
         before = [0.0] if last_s - response_s < self._first_s else []
         return min([float(shares.min()), *before]), max([float(shares.max()), *before])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from controller.audit import verdict
+from controller.availability.direction import HIGH
 from controller.config import load_config
 from controller.config.site import Site
 from controller.core.learning.learning import Learning
@@ -16,7 +17,6 @@ from controller.core.sensing.sensing import Sensing
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.store.recovery import open_store
 from controller.errors import InputError, RunError
-from controller.planning.problem import HIGH
 from drivers.contract import Reading
 from tests.audit.grading import grade, run
 from tests.audit.histories import FIELDS, audit_of, battery, history, reserve, solar, truth_covered

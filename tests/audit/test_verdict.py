@@ -11,9 +11,9 @@ from controller.audit.changes import find_changes
 from controller.audit.drift import Unknown, drift_of
 from controller.audit.legs import Legs
 from controller.audit.replay import Correction
+from controller.availability.direction import HIGH
 from controller.errors import InputError
-from controller.margins.estimation.estimator import Recalibration
-from controller.planning.problem import HIGH
+from controller.margins.estimation.excursion import Recalibration
 from controller.times import DAY_S, iso
 from drivers.contract import Reading
 from tests.audit.grading import run

@@ -1,10 +1,10 @@
 """The backtest's table, and its page in Chromium."""
 
+from controller.availability.direction import HIGH
 from controller.backtest.report import backtest_page
 from controller.backtest.tables import comparison
 from controller.config.margin import POLICIES
-from controller.margins.estimation.estimator import Recalibration
-from controller.planning.problem import HIGH
+from controller.margins.estimation.excursion import Recalibration
 from tests.pages.browser import fits_a_phone, opened, series
 from tests.pages.runs import START_S, made_up_run, made_up_trace
 

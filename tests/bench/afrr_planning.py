@@ -37,7 +37,7 @@ class Compared(Backtest):
             best = self.exact.plan(problem, lambda: EXACT_S[minutes])
             # The objective also holds penalties and a price on the margin, which can bring it to zero.
             income_eur_h = sum(
-                market.price @ best.bid_mw(product) for product, market in problem.markets.items()
+                market.price @ best.position_mw(product) for product, market in problem.markets.items()
             )
             wear_eur_h = config.battery.wear_eur_mwh * best.power_mw.clip(0).sum()
             loss_eur = max(

@@ -22,7 +22,7 @@ from controller.daemon.assembly import open_daemon
 from controller.daemon.solver.process import Solver
 from controller.daemon.store.database import Changes, Entry, Store
 from controller.daemon.tick import Daemon
-from controller.margins.adaptive import AdaptiveState
+from controller.margins.paper import AdaptiveState
 from controller.market.calendar import Product
 from controller.market.ledger import Bid
 from controller.prices.load import load_prices

@@ -207,7 +207,7 @@ async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(
     write_prices(50)
     keys = {"prices__source": "file", "prices__file": file, "prices__refresh_minutes": 0.001}
     async with open_site(tmp_path, control__tick_seconds=0.02, **keys) as site, in_service(site, Recorder()):
-        assert site.core.planning.plan.price_eur_mwh[0] == 50
+        assert site.core.planning.plan.prices["day_ahead"][0] == 50
         file.write_text("oops")
         await until(lambda: "price_source_failing" in site.alarms)
         assert (await site.get("api/status"))["prices"]["day_ahead_eur_mwh"] == 50

@@ -67,7 +67,7 @@ def spoil_plans(site):
 
     async def greedy(problem):
         plan = await honest(problem)
-        return replace(plan, fcr_mw=plan.fcr_mw + 20)
+        return replace(plan, reserves_mw={product: mw + 20 for product, mw in plan.reserves_mw.items()})
 
     solver.plan = greedy
     return lambda: setattr(solver, "plan", honest)

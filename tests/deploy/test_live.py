@@ -17,12 +17,13 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 import yaml
 
+from controller.availability.direction import HIGH
 from controller.core.memory import Memory
 from controller.daemon.store.database import Changes, Store
-from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimation.capacity import CapacityState
-from controller.margins.estimation.estimator import EstimatorState, Recalibration
-from controller.planning.problem import HIGH
+from controller.margins.estimation.estimator import EstimatorState
+from controller.margins.estimation.excursion import Recalibration
+from controller.margins.paper import AdaptiveState
 from deploy.generate import DASHBOARD, DEPLOY, RULES
 from tests.support import debian_tool, free_port
 

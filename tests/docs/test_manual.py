@@ -5,6 +5,7 @@ import pytest
 from controller.config.load import keys
 from controller.config.site import Site
 from controller.core.solver import build_planner
+from controller.planning.choices import add_choices
 from controller.planning.model import build_model
 from tests.docs import configuration
 from tests.support import ROOT, make_config
@@ -43,7 +44,8 @@ def test_the_readme_lists_every_page():
 def test_the_symbol_table_names_real_parts_of_the_model():
     config = make_config("paper")
     site = Site.of(config)
-    model = build_model(site, build_planner(config).rule, tuple(site.reserves.values()))
+    parts = site, build_planner(config).rule, tuple(site.reserves.values())
+    model = add_choices(build_model(*parts), *parts)
     table = (
         (ROOT / "docs" / "method.md").read_text().partition("## From symbol to code")[2].partition("\n## ")[0]
     )

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
 from controller.margins.estimation.belief import CAPACITY, Belief, BeliefState
-from controller.planning.problem import HIGH, LOW
 
 
 def width(belief):
@@ -14,7 +14,7 @@ def live(belief, rng, jumps, bias=1e-3, noise=0.0):
     """A week of FCR, then a visit, again and again. Returns how often the error lay in the margin."""
     covered = 0
     for _ in range(jumps):
-        belief.state.exposure.add(0.1, 168)
+        belief.advance(0.1, 168)
         error = bias * 16.8 + rng.normal(0, noise * 0.1 * 168**0.5)
         covered += abs(error - belief.error) <= width(belief)
         belief.measure(HIGH, error + rng.normal(0, 0.001), 0.001**2)
@@ -26,7 +26,7 @@ def a_week_on(belief):
     later = Belief(
         BeliefState(**{**vars(belief.state), "exposure": type(belief.state.exposure)()}), 0.01, "paper"
     )
-    later.state.exposure.add(0.1, 168)
+    later.advance(0.1, 168)
     return later.error, width(later)
 
 
@@ -86,7 +86,7 @@ def test_full_tells_the_room_left_and_only_empty_tells_the_energy_left():
     belief.measure(HIGH, 0.02, 1e-6)
     belief.clear(HIGH, 0.0)
     assert belief.margin(HIGH) < 0.02 < 0.12 < belief.margin(LOW)
-    belief.state.exposure.add(0.5, 2)
+    belief.advance(0.5, 2)
     belief.measure(LOW, -0.14, 1e-6)
     belief.clear(LOW, -0.14)
     assert belief.floor == approx(0.14, abs=0.008)
@@ -98,12 +98,12 @@ def test_a_drift_learned_later_corrects_the_capacity_measured_earlier():
     """The BMS counts 0.7 points a day too high, and the battery is empty at a true count of 0.05."""
     belief = Belief(BeliefState(), 0.01, "field")
     belief.clear(HIGH, 0.0)
-    belief.state.exposure.add(0.1, 4 * 24)
+    belief.advance(0.1, 4 * 24)
     belief.measure(LOW, -0.078, 1e-6)
     belief.clear(LOW, -0.078)
     at_first = belief.floor
     for error in (-0.056, -0.028, -0.028):
-        belief.state.exposure.add(0.1, 4 * 24)
+        belief.advance(0.1, 4 * 24)
         belief.measure(HIGH, error, 1e-6)
         belief.clear(HIGH, 0.0)
     assert at_first > 0.065

@@ -6,13 +6,13 @@ import pytest
 from pydantic import TypeAdapter
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
 from controller.backtest.run import Backtest
 from controller.backtest.scenario import Scenario
 from controller.core.alarms import alarms_of
 from controller.core.alarms.margin import MarginAlarm
 from controller.core.core import Core
 from controller.core.memory import Memory
-from controller.planning.problem import HIGH, LOW
 from tests.core.bench_top import HOUR, MIDNIGHT, BenchTop
 from tests.support import make_config
 

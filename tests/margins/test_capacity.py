@@ -1,17 +1,25 @@
 """The scale of the BMS, the taper and the SoH, as the estimator keeps them."""
 
+import math
+
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.site import Site
+from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator, EstimatorState
 from controller.margins.estimation.excursion import Excursion
-from controller.planning.problem import HIGH, LOW
 from tests.support import make_config
 
 
 def estimator_of(assume="field"):
     return Estimator(Site.of(make_config(margin__assume=assume)), EstimatorState())
+
+
+def floor_margin(added_sd):
+    """At 1 % risk, with the prior's own doubt."""
+    return 2.5758 * math.hypot(0.05, added_sd)
 
 
 def refit(estimator, scale, sd=0.01, now_s=0):
@@ -24,7 +32,7 @@ def test_the_floor_counts_against_the_most_only_once_it_is_measured():
     capacity = estimator.capacity
     refit(estimator, 0.8, sd=0.1)
     assert (capacity.usable, capacity.most) == approx((0.76, 0.85))
-    capacity.note_arrival(5, Excursion(side=LOW, held=None))
+    capacity.note_arrival(5, Excursion(side=LOW))
     assert (capacity.state.measured_s, capacity.most) == (5, approx(0.85 * 0.95))
     refit(estimator, 0.01)
     assert capacity.scale == 0.1
@@ -32,7 +40,7 @@ def test_the_floor_counts_against_the_most_only_once_it_is_measured():
 
 @pytest.mark.parametrize("side", [HIGH, LOW])
 def test_each_end_has_its_own_taper(side):
-    tapered = Excursion(side=side, held=None, travelled=0.2, limited_at=0.17, limited_share=0.5)
+    tapered = Excursion(side=side, travelled=0.2, limited_at=0.17, limited_share=0.5)
     field, paper = estimator_of().capacity, estimator_of("paper").capacity
     for capacity in (field, paper):
         capacity.note_arrival(0, tapered)
@@ -51,7 +59,7 @@ def test_a_sudden_change_of_the_scale_reopens_the_capacity(scale, sudden, settle
     assert refit(estimator, scale, now_s=9) is sudden
     assert (state.settled_scale, state.lost_s) == (approx(settled), lost_s)
     assert estimator.belief.floor == approx(0.05)
-    assert estimator.state.belief.covariances[0][5][5] == approx(0.05**2 + sudden * 0.025**2)
+    assert estimator.belief.margin(CAPACITY) == approx(floor_margin(0.025 * sudden), rel=1e-3)
 
 
 def test_the_first_soh_is_a_guess_at_the_scale_and_a_later_step_is_doubt_about_the_floor():
@@ -61,7 +69,7 @@ def test_the_first_soh_is_a_guess_at_the_scale_and_a_later_step_is_doubt_about_t
     assert capacity.scale == approx(0.8)
     assert (capacity.note_health(0.79), capacity.note_health(0.7)) == (False, True)
     assert (capacity.scale, estimator.belief.floor) == approx((0.8, 0.05))
-    assert estimator.state.belief.covariances[0][5][5] == approx(0.05**2 + 0.1**2)
+    assert estimator.belief.margin(CAPACITY) == approx(floor_margin(0.1), rel=1e-3)
 
 
 def test_an_soh_changes_no_scale_that_is_already_measured_or_assumed_exact():
@@ -69,4 +77,5 @@ def test_an_soh_changes_no_scale_that_is_already_measured_or_assumed_exact():
     refit(measured, 0.9)
     measured.capacity.note_health(0.7)
     assert measured.state.baseline.slopes == [0, 0, 0]
-    assert (exact.capacity.note_health(0.7), refit(exact, 0.5), exact.capacity.scale) == (False, False, 1)
+    exact.capacity.note_health(0.7)
+    assert (exact.state.baseline.slopes, refit(exact, 0.5), exact.capacity.scale) == ([0, 0, 0], False, 1)

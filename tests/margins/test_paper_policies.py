@@ -2,8 +2,7 @@ import pytest
 from pytest import approx
 
 from controller.config.site import Site
-from controller.margins.adaptive import Adaptive, AdaptiveState
-from controller.margins.aware import Aware
+from controller.margins.paper import Adaptive, AdaptiveState, Aware
 from controller.margins.policy import Observation
 from tests.support import make_config
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
 from controller.backtest.plant import build_plant
 from controller.config.site import Site
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Sensing
-from controller.margins.adaptive import AdaptiveState
 from controller.margins.estimation.belief import CAPACITY
-from controller.planning.problem import HIGH, LOW
+from controller.margins.paper import AdaptiveState
 from tests.support import make_config
 
 TICK_S = 300

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
+from controller.config.reserves import Product
 from controller.config.site import Site
-from controller.margins.adaptive import Adaptive, AdaptiveState
-from controller.margins.aware import Aware
 from controller.margins.calibrated import Calibrated
 from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator, EstimatorState
+from controller.margins.paper import Adaptive, AdaptiveState, Aware
 from controller.margins.policy import Estimate, Outlook
-from controller.planning.problem import HIGH, LOW
 from tests.support import make_config
 
 
@@ -24,7 +24,7 @@ def learned(ends=(HIGH, LOW), soc=0.3, **keys):
         shown = 0.02 if side == HIGH else -0.07
         estimator.belief.measure(side, shown, 1e-6)
         estimator.belief.clear(side, shown)
-        state.belief.exposure.add(0.2, 30)
+        estimator.belief.advance(0.2, 30)
         state.visits.tried += 20
     state.capacity.measured_s = 9e5 if LOW in ends else None
     state.capacity.charge_taper, state.capacity.discharge_taper = 0.02, 0.04
@@ -39,8 +39,8 @@ def outlook():
     return Outlook(
         power_mw=power_mw,
         load=np.abs(power_mw) / 10 + 0.08,
-        price_eur_mwh=80 + 60 * np.sin(steps / 4),
-        fcr_price_eur_mw_h=15 + 5 * np.cos(steps / 9),
+        reserves_mw={Product.FCR: np.full(96, 8.0)},
+        prices={Product.DAY_AHEAD: 80 + 60 * np.sin(steps / 4), Product.FCR: 15 + 5 * np.cos(steps / 9)},
         binding=steps < 40,
     )
 

@@ -2,10 +2,10 @@
 
 import pytest
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.site import Site
 from controller.margins.estimation.estimator import Estimator, EstimatorState
 from controller.margins.policy import Observation
-from controller.planning.problem import HIGH, LOW
 from tests.support import make_config
 
 STEPS = 6

@@ -1,5 +1,6 @@
 """Small problems whose answers can be worked out on paper."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
@@ -12,6 +13,7 @@ from controller.market.pricing import expected_pay_eur_mw_h
 from controller.planning.problem import MarginPath, Market, Problem
 from tests.support import make_config
 
+FCR = Product.FCR
 LOSSLESS = {"battery__charge_efficiency": 1, "battery__discharge_efficiency": 1, "battery__wear_eur_mwh": 0}
 NONE = {"margin__policy": "none"}
 IDEAL = NONE | LOSSLESS
@@ -102,3 +104,12 @@ def prices(site_steps, base, **at):
     for name, value in at.items():
         values[int(name[1:])] = value
     return values
+
+
+def changed(plan, field, by, step=slice(None)):
+    """The plan with something added to one series. `field` is its name, or its name and a product."""
+    name, product = field if isinstance(field, tuple) else (field, None)
+    plan = deepcopy(plan)
+    series = getattr(plan, name)
+    (series[product] if product else series)[step] += by
+    return plan

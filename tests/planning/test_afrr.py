@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH
 from controller.config.reserves import Product
 from controller.planning.check import check_plan
-from controller.planning.listing import plan_as_json
-from controller.planning.problem import HIGH
-from tests.planning.problems import IDEAL, planner_for, prices, problem_for, solve
+from tests.planning.problems import IDEAL, changed, planner_for, prices, problem_for, solve
 from tests.planning.test_limits import visitor, with_a_visit
 
 AFRR = IDEAL | {"market__afrr__enabled": True, "market__afrr__room_mwh_per_mw": 0}
@@ -54,7 +53,9 @@ def test_the_check_covers_a_long_call():
     site, planner = planner_for(**AFRR, market__intraday__enabled=True, battery__energy_mwh=20)
     problem = problem_for(site, afrr_price=(10, 10), fcr_price=-1, energy_mw=[0] * 48)
     plan = planner.plan(problem, lambda: 60)
-    faults = check_plan(site, problem, replace(plan, afrr_mw=plan.afrr_mw + 0.5))
+    faults = check_plan(
+        site, problem, changed(changed(plan, ("reserves_mw", UP), 0.5), ("reserves_mw", DOWN), 0.5)
+    )
     assert faults == [
         "step 0: a long upward call would empty it",
         "step 0: a long downward call would fill it",
@@ -97,15 +98,15 @@ def test_a_battery_that_visits_full_still_sells_upward():
 def test_an_offer_asks_more_where_day_ahead_would_pay_for_the_same_power():
     # 10 MW sold in one hour of the second block would earn 790 EUR, or 19.75 EUR per MW and hour of that block.
     plan = solve(LARGE, soc=0.5, afrr_price=(20, 0), price=prices(48, 0, t5=79), due=24)
-    assert plan.bid_mw(UP)[:8] == approx(10)
-    free, dear = plan.bid_price(UP)[[0, 4]]
+    assert plan.position_mw(UP)[:8] == approx(10)
+    free, dear = plan.prices[UP][[0, 4]]
     assert 20 < free < dear
-    assert plan.bid_price(UP)[24] == approx(20)
-    assert solve(LARGE, afrr_price=(20, 0), price=prices(48, 0, t5=81), due=24).bid_mw(UP)[4] == 0
+    assert plan.prices[UP][24] == approx(20)
+    assert solve(LARGE, afrr_price=(20, 0), price=prices(48, 0, t5=81), due=24).position_mw(UP)[4] == 0
 
 
 def test_nothing_is_offered_with_no_prices():
-    assert solve(AFRR, afrr_price=(0, 0), due=24).afrr_mw == approx(0)
+    assert not np.any(list(solve(AFRR, afrr_price=(0, 0), fcr_price=-1, due=24).reserves_mw.values()))
 
 
 def test_what_is_sold_is_still_held_after_afrr_is_switched_off():
@@ -117,7 +118,7 @@ def test_what_is_sold_is_still_held_after_afrr_is_switched_off():
         price=prices(48, 0, t5=900),
         fcr_price=-1,
     )
-    assert plan.afrr_shortfall_mw == approx(0)
+    assert plan.shortfalls_mw[UP] == approx(0)
     assert plan.power_mw[5] == approx(2)
     assert len(solve(IDEAL | {"battery__energy_mwh": 100}).reserves_mw) == 1
 
@@ -125,20 +126,20 @@ def test_what_is_sold_is_still_held_after_afrr_is_switched_off():
 @pytest.mark.parametrize(
     ("field", "by", "fault"),
     [
-        ("afrr_mw", [[0.5], [0]], "aFRR up bid is not in whole lots"),
-        ("afrr_mw", [[1], [0]], "too low for the reserve"),
-        ("afrr_mw", [[0], [1]], "too high for the reserve"),
-        ("afrr_mw", [[0], [6]], "aFRR down bid is out of range"),
-        ("afrr_shortfall_mw", [[1], [0]], "bids aFRR up that it cannot hold"),
-        ("afrr_price_eur_mw_h", -99, "asks less than its wear"),
+        (("reserves_mw", UP), 0.5, "aFRR up bid is not in whole lots"),
+        (("reserves_mw", UP), 1, "too low for the reserve"),
+        (("reserves_mw", DOWN), 1, "too high for the reserve"),
+        (("reserves_mw", DOWN), 6, "aFRR down bid is out of range"),
+        (("shortfalls_mw", UP), 1, "bids aFRR up that it cannot hold"),
+        (("prices", DOWN), -99, "asks less than its wear"),
     ],
 )
 def test_the_check_covers_afrr(field, by, fault):
     site, planner = planner_for(**AFRR)
     problem = problem_for(site, afrr_price=(10, 10), energy_mw=[0] * 48, due=24)
     plan = planner.plan(problem, lambda: 60)
-    assert plan_as_json(site, plan)["steps"]["afrr_down_mw"][0] == 5
-    assert fault in "; ".join(check_plan(site, problem, replace(plan, **{field: getattr(plan, field) + by})))
+    assert plan.as_json(site)["steps"]["afrr_down_mw"][0] == 5
+    assert fault in "; ".join(check_plan(site, problem, changed(plan, field, by)))
 
 
 def test_fcr_takes_the_room_that_whole_lots_of_afrr_will_leave():
@@ -150,15 +151,16 @@ def test_fcr_takes_the_room_that_whole_lots_of_afrr_will_leave():
     assert sizes_mw(planner.plan(problem, lambda: 60), 0) == approx([1, 4, 4])
 
 
-@pytest.mark.parametrize(("we_bid", "point"), [(True, 46), (False, 40)])
-def test_a_visit_follows_the_end_of_the_horizon_only_where_we_bid(we_bid, point):
-    """A trader who sells the reserves has been told its time."""
+@pytest.mark.parametrize("we_bid", [True, False])
+def test_between_the_gates_a_visit_is_added_only_where_we_bid(we_bid):
+    """A trader who sells the reserves has been told the time of the visits."""
     site, planner = visitor(**AFRR)
     sold_mw = [] if we_bid else [0] * 48
     problem = problem_for(
         site, margin=0.1, afrr_price=(1, 1), afrr_mw=(sold_mw, sold_mw), fcr_mw=sold_mw, visit_sides=(HIGH,)
     )
-    # Only what is left at the end costs anything, so the latest visit is the best.
+    # Only what is left at the end costs much, so a late visit pays.
     margin = replace(problem.margin, growth=np.full(48, 1e-3), cost_eur=1e5 * (np.arange(48) == 47))
-    problem = replace(problem, margin=margin, last_visits=(np.arange(48) == 40).astype(np.int8))
-    assert np.flatnonzero(planner.plan(problem, lambda: 60).visits).tolist() == [point]
+    problem = replace(problem, margin=margin, last_visits=(np.arange(48) == 4).astype(np.int8))
+    first, *later = np.flatnonzero(planner.plan(problem, lambda: 60).visits)
+    assert (first, [point > 40 for point in later]) == (4, [True] * we_bid)

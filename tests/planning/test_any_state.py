@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.reserves import AFRR
 from controller.planning.check import check_plan
-from controller.planning.problem import HIGH, LOW, PlanError
-from tests.planning.problems import planner_for, prices, problem_for, with_odds
+from controller.planning.plan import PlanError
+from tests.planning.problems import FCR, changed, planner_for, prices, problem_for, with_odds
 
 HOURLY = {"market__step_minutes": 60}
 SITES = [
@@ -69,7 +70,11 @@ def random_problem(site, seed, soc, margin):
         for product in AFRR:
             price = np.repeat(rng.choice([0, 12, 300], 12), block).astype(float)
             reserves[product] = with_odds(
-                replace(problem.fcr, price=price, committed_mw=sometimes(problem.fcr.committed_mw / 2))
+                replace(
+                    problem.reserves[FCR],
+                    price=price,
+                    committed_mw=sometimes(problem.reserves[FCR].committed_mw / 2),
+                )
             )
     left_mwh = np.cumsum(sometimes(rng.uniform(0, 0.2, site.steps))) + rng.uniform(-5, 5)
     return replace(
@@ -101,12 +106,6 @@ def test_every_state_has_a_plan_that_passes_the_check(preset, keys, seed, soc, m
     assert check_plan(site, problem, planner.plan(problem, lambda: 60), planner.rule) == []
 
 
-def changed(array, step, by):
-    array = array.copy()
-    array[step] += by
-    return array
-
-
 @pytest.mark.parametrize(
     ("field", "step", "by", "fault"),
     [
@@ -114,11 +113,11 @@ def changed(array, step, by):
         ("soc", 9, np.nan, "not a number"),
         ("power_mw", 9, 0.1, "does not follow from the power"),
         ("energy_mw", 0, 1, "changes energy that is sold"),
-        ("fcr_mw", 0, -1, "changes FCR that is sold"),
+        (("reserves_mw", FCR), 0, -1, "changes FCR that is sold"),
         ("energy_mw", 20, 0.03, "not in whole lots"),
-        ("fcr_mw", 150, -1, "changes inside a block"),
-        ("fcr_mw", slice(16, 32), 1, "FCR bid is out of range"),
-        ("fcr_shortfall_mw", 20, 1, "bids FCR that it cannot hold"),
+        (("reserves_mw", FCR), 150, -1, "changes inside a block"),
+        (("reserves_mw", FCR), slice(16, 32), 1, "FCR bid is out of range"),
+        (("shortfalls_mw", FCR), 20, 1, "bids FCR that it cannot hold"),
         ("margin", 20, -0.01, "narrower than the uncertainty"),
         ("margin", 20, 0.4, "too high for the reserve"),
         ("power_mw", 20, 3, "exceed the power"),
@@ -129,7 +128,7 @@ def test_the_check_names_the_fault(field, step, by, fault):
     site, planner = planner_for("de", margin__policy="none")
     problem = problem_for(site, fcr_price=16, margin=0.03, energy_mw=[0] * 16, fcr_mw=[8] * 16, due=96)
     plan = planner.plan(problem, lambda: 60)
-    broken = replace(plan, **{field: changed(getattr(plan, field), step, by)})
+    broken = changed(plan, field, by, step)
     assert fault in "; ".join(check_plan(site, problem, broken))
 
 

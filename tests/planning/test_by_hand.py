@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.planning.problems import IDEAL, NONE, planner_for, prices, problem_for, solve
+from tests.planning.problems import FCR, IDEAL, NONE, planner_for, prices, problem_for, solve
 
 
 def test_buys_low_and_sells_high():
@@ -22,13 +22,13 @@ def test_a_cycle_has_to_pay_for_losses_and_wear(peak, sold_mwh):
 def test_the_margin_comes_off_the_reserve(margin, fcr_mw):
     # Half an hour each way takes 0.1 of the capacity per MW.
     plan = solve(IDEAL, fcr_price=16, margin=margin)
-    assert plan.fcr_mw == approx(fcr_mw)
+    assert plan.reserves_mw[FCR] == approx(fcr_mw)
     assert plan.objective_eur == approx(48 * 16 * fcr_mw)
 
 
 def test_a_spike_costs_the_whole_block():
     plan = solve(IDEAL, fcr_price=16, price=prices(48, 0, t5=1000))
-    assert plan.fcr_mw[:12] == approx([10] * 4 + [0] * 4 + [10] * 4)
+    assert plan.reserves_mw[FCR][:12] == approx([10] * 4 + [0] * 4 + [10] * 4)
     assert plan.objective_eur == approx(44 * 160 + 10 * 1000)
 
 
@@ -46,7 +46,7 @@ def test_the_reserve_takes_its_power_first():
 def test_awards_stay_as_they_are_whatever_the_price():
     plan = solve(IDEAL, energy_mw=[2, -2], fcr_mw=[1] * 4, price=prices(48, 0, t0=-500, t1=900), fcr_price=99)
     assert plan.energy_mw[:2] == approx([2, -2])
-    assert plan.fcr_mw[:4] == approx(1)
+    assert plan.reserves_mw[FCR][:4] == approx(1)
 
 
 def test_energy_that_is_not_there_becomes_imbalance():
@@ -58,12 +58,12 @@ def test_energy_that_is_not_there_becomes_imbalance():
 def test_imbalance_is_taken_before_a_shortfall():
     plan = solve(IDEAL, energy_mw=[4], fcr_mw=[5] * 4)
     assert plan.power_mw[0] == approx(2.5)
-    assert plan.fcr_shortfall_mw == approx(0)
+    assert plan.shortfalls_mw[FCR] == approx(0)
 
 
 def test_a_reserve_that_cannot_be_held_shows_as_shortfall():
     plan = solve(IDEAL, soc=0.1, fcr_mw=[6] * 4)
-    assert plan.fcr_shortfall_mw[:2] == approx([4, 0])
+    assert plan.shortfalls_mw[FCR][:2] == approx([4, 0])
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -84,7 +84,7 @@ def test_the_step_length_does_not_change_the_answer(minutes):
 def test_an_outage_gets_no_bids():
     available = np.where(np.arange(48) // 4 == 2, 0, 10)
     plan = solve(IDEAL, fcr_price=16, price=prices(48, 0, t9=1000), available=available)
-    assert plan.fcr_mw[8:12] == approx(0)
+    assert plan.reserves_mw[FCR][8:12] == approx(0)
     assert plan.power_mw[8:12] == approx(0)
 
 
@@ -101,8 +101,8 @@ def test_aware_escapes_a_margin_that_bars_both_knees_and_sells_no_reserve_on_the
     plan = solve({}, fcr_price=16, margin=0.16, growth=1.8e-4)
     visits = np.flatnonzero(plan.visits)
     assert plan.margin[-1] < 0.08
-    assert plan.fcr_mw[visits] == approx(0)
-    assert plan.fcr_mw[visits - 1] == approx(0)
+    assert plan.reserves_mw[FCR][visits] == approx(0)
+    assert plan.reserves_mw[FCR][visits - 1] == approx(0)
 
 
 def test_adaptive_stays_inside_its_margin():
@@ -113,7 +113,7 @@ def test_adaptive_stays_inside_its_margin():
 def test_german_bids_come_in_lots_and_need_no_imbalance():
     price = 80 + 150 * np.sin(np.arange(192) / 96 * 4 * np.pi)
     plan = solve(NONE, "de", fcr_price=16, price=price, margin=0.05, due=96)
-    assert set(plan.fcr_mw[:96]) <= set(range(9))
+    assert set(plan.reserves_mw[FCR][:96]) <= set(range(9))
     assert plan.energy_mw[:96] * 10 == approx(np.round(plan.energy_mw[:96] * 10))
     assert np.abs(plan.energy_mw[:96]).sum() > 10
     assert plan.power_mw == approx(plan.energy_mw, abs=1e-6)
@@ -122,13 +122,13 @@ def test_german_bids_come_in_lots_and_need_no_imbalance():
 @pytest.mark.parametrize(("power_mw", "bid_mw"), [(10, 8), (3, 2), (1.2, 0)])
 def test_the_power_ratio_and_the_minimum_bid(power_mw, bid_mw):
     plan = solve(NONE | {"battery__power_mw": power_mw}, "de", fcr_price=16, due=96)
-    assert plan.fcr_mw[:96] == approx(bid_mw)
+    assert plan.reserves_mw[FCR][:96] == approx(bid_mw)
 
 
 def test_a_solve_that_breaks_down_without_perturbation_is_repeated_with_it(monkeypatch):
     """HiGHS does so on about one cold start in seven with aFRR, and then leaves no status."""
     site, planner = planner_for("de", **NONE)
-    highs, problem = planner._linear._program.highs, problem_for(site, fcr_price=16)
+    highs, problem = planner._linear.program.highs, problem_for(site, fcr_price=16)
     expected, run = planner.plan(problem, lambda: 60), highs.run
 
     def fragile():

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
 from controller.planning.check import check_plan
 from controller.planning.cycles import paced_budget_mwh
-from controller.planning.listing import plan_as_json
 from controller.planning.planner import Planner
-from controller.planning.problem import HIGH, LOW, VisitRule
-from tests.planning.problems import IDEAL, planner_for, prices, problem_for, solve
+from controller.planning.problem import VisitRule
+from tests.planning.problems import FCR, IDEAL, planner_for, prices, problem_for, solve
 
-TO_THE_ENDS = VisitRule(low_soc=0.0, high_soc=1.0, factor=1e-3, widest=0.4, exclusive=True)
+TO_THE_ENDS = VisitRule(low_soc=0.0, high_soc=1.0, factor=1e-3, widest=0.4)
 SLOW = IDEAL | {"battery__energy_mwh": 80, "battery__soc_min": 0.05, "battery__soc_max": 0.95}
 BUDGET = IDEAL | {"battery__cycles_per_day": 1, "battery__cycle_days": 1, "market__fcr__activation": True}
 TWO_CYCLES = prices(48, 50, t2=10, t3=200, t6=10, t7=100)
@@ -39,13 +39,13 @@ def test_each_side_keeps_its_own_extra_free():
     problem = problem_for(site, price=TWO_CYCLES, margin=0.05, discharge_extra=0.2, charge_extra=0.1)
     plan = planner.plan(problem, lambda: 60)
     assert (plan.soc.min(), plan.soc.max()) == approx((0.25, 0.85))
-    steps = plan_as_json(site, plan)["steps"]
+    steps = plan.as_json(site)["steps"]
     assert [steps[name][0] for name in ("discharge_margin", "charge_margin", "margin")] == [0.25, 0.15, 0.25]
 
 
 def test_the_reserve_gets_what_lies_between_the_two_margins():
     plan = solve(IDEAL, soc=0.55, fcr_price=16, margin=0.05, discharge_extra=0.2, charge_extra=0.1)
-    assert plan.fcr_mw == approx(6)
+    assert plan.reserves_mw[FCR] == approx(6)
 
 
 def test_not_even_a_sold_trade_goes_below_empty():
@@ -58,7 +58,7 @@ def test_a_visit_goes_to_the_side_allowed_and_clears_no_extra(side, target):
     _, _, plan = with_a_visit(IDEAL, visit_sides=(side,), empty_soc=0.2, discharge_extra=0.25)
     assert set(plan.visits) == {0, side}
     assert plan.soc[:-1][plan.visits != 0] == approx(target)
-    assert (plan.charge_margin[-1], plan.discharge_margin[-1]) == approx((0, 0.25), abs=1e-3)
+    assert plan.margins[:, -1] == approx((0, 0.25), abs=1e-3)
 
 
 def test_with_no_side_allowed_there_is_no_visit():
@@ -79,14 +79,14 @@ def test_the_grid_bounds_schedule_and_reserve_in_each_direction():
     keys = IDEAL | {"battery__energy_mwh": 100, "grid__import_mw": 9, "grid__export_mw": 6}
     plan = solve(keys, fcr_mw=[4] * 4, fcr_price=1000, price=prices(48, 0, t0=-900, t1=900))
     assert plan.power_mw[:2] == approx([-5, 2])
-    assert plan.fcr_mw[4:] == approx(6)
+    assert plan.reserves_mw[FCR][4:] == approx(6)
 
 
 def test_no_more_fcr_is_sold_than_is_prequalified_with_the_traders_share():
     site, planner = planner_for(**IDEAL, market__fcr__prequalified_mw=6)
     problem = problem_for(site, fcr_price=16, due=24)
-    problem.fcr.committed_mw[4:6], problem.fcr.committed_mw[8:12] = 2, 7
-    assert planner.plan(problem, lambda: 60).fcr_mw[:12] == approx([6] * 6 + [4] * 2 + [7] * 4)
+    problem.reserves[FCR].committed_mw[4:6], problem.reserves[FCR].committed_mw[8:12] = 2, 7
+    assert planner.plan(problem, lambda: 60).reserves_mw[FCR][:12] == approx([6] * 6 + [4] * 2 + [7] * 4)
 
 
 def test_a_traders_sale_is_covered_and_never_bought_back():
@@ -100,7 +100,7 @@ def test_a_traders_sale_is_covered_and_never_bought_back():
 
 def test_a_position_beyond_the_battery_is_a_shortfall_and_no_failure():
     plan = solve(IDEAL, fcr_mw=[50] * 4)
-    assert plan.fcr_shortfall_mw[:4] == approx(40)
+    assert plan.shortfalls_mw[FCR][:4] == approx(40)
 
 
 def test_without_bidding_the_plan_trades_only_what_the_positions_need():
@@ -117,16 +117,16 @@ def test_the_cycle_budget_goes_to_the_best_cycle():
 def test_activation_counts_toward_the_budget_over_the_rolling_period():
     # A MW of FCR discharges 0.05 MWh an hour.
     plan = solve(BUDGET, fcr_price=16, discharge_left_mwh=np.full(48, 4.8))
-    assert np.convolve(plan.fcr_mw, np.ones(24)).max() == approx(4 * 24)
-    assert plan.fcr_mw.sum() == approx(4 * 48)
+    assert np.convolve(plan.reserves_mw[FCR], np.ones(24)).max() == approx(4 * 24)
+    assert plan.reserves_mw[FCR].sum() == approx(4 * 48)
 
 
 def test_a_spent_budget_stops_new_bids_and_not_what_is_sold():
     plan = solve(BUDGET, soc=0.95, energy_mw=[1], fcr_mw=[0] * 4 + [6] * 4, price=TWO_CYCLES, fcr_price=16,
                  discharge_left_mwh=np.full(48, -3.0))  # fmt: skip
-    assert plan.fcr_shortfall_mw == approx(0)
+    assert plan.shortfalls_mw[FCR] == approx(0)
     assert plan.power_mw == approx(plan.energy_mw)
-    assert plan.fcr_mw[8:24] == approx(0)
+    assert plan.reserves_mw[FCR][8:24] == approx(0)
 
 
 @pytest.mark.parametrize(("used_yesterday_mwh", "allowed_mwh"), [(0, 20), (40, 9.6), (70, -20.4)])

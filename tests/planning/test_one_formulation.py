@@ -4,8 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from controller.planning.inputs import Inputs
-from controller.planning.model import INPUTS, build_model
+from controller.planning.choices import add_choices
+from controller.planning.inputs import INPUTS, Inputs
+from controller.planning.model import build_model
 from tests.planning.problems import planner_for, problem_for
 
 
@@ -33,7 +34,7 @@ def test_the_compiled_matrices_are_the_pyomo_model():
     site, exact = planner_for(margin__policy="aware", planner__exact=True)
     problem = day_like(site, 3, 0.05)
     inputs = Inputs.of(site, exact.rule, problem)
-    model = build_model(site, exact.rule, inputs.reserves)
+    model = add_choices(build_model(site, exact.rule, inputs.reserves), site, exact.rule, inputs.reserves)
     for name in INPUTS:
         values = getattr(inputs, name)
         for variable, value in zip(model.component(name).values(), np.ravel(values), strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.core.solver import build_planner
 from controller.daemon.solver.process import NoPlan, Outcome, Solver
-from controller.planning.problem import PlanError
+from controller.planning.plan import PlanError
 from drivers import DeviceError
 
 READS = ("close", "find", "quarters", "_list", "_read")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.reserves import Product
 from controller.core.core import Core
-from controller.planning.problem import HIGH, LOW
 from controller.times import DAY_S, iso
 
 OVERDUE_S = 30 * DAY_S

@@ -6,13 +6,13 @@ so that a limit which flaps counts too. And an end must be credible there, so th
 
 import math
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.site import Site
 from controller.config.thresholds import NEAR_END_SOC
-from controller.core.learning.fade import Fade
+from controller.core.learning.watched_taper import WatchedTaper
 from controller.core.sensing.sensing import Tick
 from controller.core.sensing.validation import Snapshot
 from controller.margins.estimation.estimator import Estimator
-from controller.planning.problem import HIGH, LOW
 
 TAIL_PER_HOUR = 0.06
 """A charge counts as complete at about a twentieth of the capacity an hour. This leaves room for the meter."""
@@ -22,8 +22,6 @@ LAPSE_S = 60
 """A stall is over once it has not shown for this long."""
 SHOWN_SOC = 0.02
 """So near to an end, the BMS itself says that it is there."""
-CUT_OFF_SOC = 0.3
-"""Below this a stall is empty whatever we believed, since many a BMS cuts off with a quarter still on show."""
 POSSIBLE_SOC = {HIGH: 0.3, LOW: 0.5}
 """So near to an end, a stall is that end if the margin allows it."""
 DOUBT_SOC = 0.04
@@ -38,10 +36,10 @@ class _End:
         battery = site.battery
         self._side, self._estimator, self._rated_mw = side, estimator, battery.power_mw
         self._tail_mw = TAIL_PER_HOUR * min(max(battery.energy_mwh, battery.power_mw), 2 * battery.power_mw)
-        self._likely_soc = CUT_OFF_SOC if side == LOW and estimator.priors.learns_ends else NEAR_END_SOC
+        self._likely_soc = estimator.priors.cut_off if side == LOW else NEAR_END_SOC
         self._confirm_s = site.config.control.doubt_seconds
         self._stalled_s, self._last_s = 0.0, -math.inf
-        self._fade, self._least_shown = Fade(self._tail_mw), 1.0
+        self._watched, self._least_shown = WatchedTaper(self._tail_mw), 1.0
         self._first_limit_mw: float | None = None
         self._live_limit = False
         """Some devices give only their rating as a limit."""
@@ -61,8 +59,8 @@ class _End:
         watching = tick.sent is None and not self._live_limit
         self._least_shown = min(self._least_shown, shown)
         furthest = min(self._least_shown + FURTHEST_SOC[side], self._likely_soc + 1e-9)
-        faded = watching and self._fade.faded(tick.seconds, taken_mw) and shown <= furthest
-        faded = faded and self._fade.repeats(snapshot.now_s, shown)
+        faded = watching and self._watched.faded(tick.seconds, taken_mw) and shown <= furthest
+        faded = faded and self._watched.repeats(snapshot.now_s, shown)
         # Both limits near zero is a BMS that has tripped, and not one that is full.
         tripped = away_mw is not None and away_mw <= self._tail_mw
         if shown > POSSIBLE_SOC[side] or tripped or taken_mw > self._tail_mw:

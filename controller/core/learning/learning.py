@@ -9,9 +9,11 @@ from controller.core.learning.visits import Visitor
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Tick
 from controller.margins.choose import choose_policy
-from controller.margins.estimation.estimator import Estimator, Recalibration
+from controller.margins.estimation.estimator import Estimator
+from controller.margins.estimation.excursion import Recalibration
 from controller.margins.estimation.findings import Findings
 from controller.margins.policy import Estimate, Observation
+from controller.planning.problem import NO_VISITS
 from controller.times import HOUR_S
 
 
@@ -30,7 +32,7 @@ class Learning:
         self._site = site
         self.estimator = Estimator(site, memory.estimator)
         self.policy = choose_policy(site, memory.adaptive, self.estimator)
-        self.visitor = Visitor(site, self.policy.rule, self.estimator)
+        self.visitor = Visitor(site, self.policy.rule if self.policy.learns else NO_VISITS, self.estimator)
         self.at_end = 0
         """HIGH or LOW while the device shows that it is full or empty."""
         self._soc: float | None = None
@@ -62,9 +64,9 @@ class Learning:
         found, self._soc, self._estimate = None, soc, None
         self.at_end = self._ends.reached(tick)
         if soc is not None:
-            seen = self._observation(tick, soc)
-            found = self.estimator.observe(seen, self.policy.held)
-            self.policy.observe(seen)
+            seen, policy = self._observation(tick, soc), self.policy
+            found = self.estimator.observe(seen, None if policy.learns else (policy.centre, policy.margin))
+            policy.observe(seen)
         # In shadow mode nothing was sent, so the device has failed at nothing.
         if (visit := self.visitor.ended(now_s)) and tick.sent:
             self.estimator.state.visits.add(

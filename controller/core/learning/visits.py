@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from controller.availability.direction import HIGH, LOW, SIDES, Direction
+from controller.availability.needs import need
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.margins.estimation.estimator import Estimator
 from controller.margins.policy import Estimate
-from controller.planning.problem import HIGH, LOW, Plan, VisitRule
+from controller.planning.plan import Plan
+from controller.planning.problem import VisitRule
 from controller.times import HOUR_S
 
 LEAST_PUSH = 0.3
@@ -15,9 +18,8 @@ LEAST_PUSH = 0.3
 MOST_UNTRADED_SOC = 0.15
 """Beyond the margin, a visit may move this much that was not traded. If it needs more, it is given up."""
 RETURN_HOURS = 2
-REST_SOC = 0.04
-"""A battery that has been empty is brought this far up at once. Left there, its weakest cell would go on sinking."""
 REST_HOURS = 0.2
+"""A battery that has been empty is brought up again in this time."""
 
 
 @dataclass
@@ -33,9 +35,8 @@ class Visit:
 class Visitor:
     """The plan only knows where the SOC should be at the end of a step. This goes the last, unknown bit."""
 
-    def __init__(self, site: Site, rule: VisitRule | None, estimator: Estimator) -> None:
-        self._site, self._estimator = site, estimator
-        self._rule = rule if rule and rule.exclusive else None
+    def __init__(self, site: Site, rule: VisitRule, estimator: Estimator) -> None:
+        self._site, self._rule, self._estimator = site, rule, estimator
         self._tick_h = max(site.config.control.tick_seconds, 10) / HOUR_S
         self._visit: Visit | None = None
         self._staying = 0
@@ -78,15 +79,13 @@ class Visitor:
         sold_mw: Mapping[Product, float],
     ) -> float:
         """The power to ask for: the schedule, unless a visit is under way. None goes toward a reserve that is sold."""
-        if self._rule is None or Product.FCR in sold_mw:
+        site, battery = self._site, self._site.battery
+        barred = {side: need(site, sold_mw, Direction.toward(side)).power_mw > 0 for side in SIDES}
+        if not self._rule.sides or all(barred.values()):
             return scheduled_mw
-        battery, barred = (
-            self._site.battery,
-            {HIGH: Product.AFRR_DOWN in sold_mw, LOW: Product.AFRR_UP in sold_mw},
-        )
         self._visit = visit = self._visit or self._begin(now_s, plan, self._rule)
         if self._keeps_off_empty(visit):
-            spare = estimate.soc - estimate.empty_soc - REST_SOC
+            spare = estimate.soc - estimate.empty_soc - self._estimator.priors.rest
             scheduled_mw = min(
                 scheduled_mw, battery.power_for(-spare, REST_HOURS if spare < 0 else self._tick_h)
             )
@@ -112,12 +111,12 @@ class Visitor:
     def _keeps_off_empty(self, visit: Visit | None) -> bool:
         """Once it is known where empty lies, only a visit goes there."""
         known = self._estimator.state.capacity.measured_s is not None and not (visit and visit.side == LOW)
-        return self._estimator.priors.learns_ends and (known or self._reached == LOW)
+        return self._estimator.priors.rest > 0 and (known or self._reached == LOW)
 
     def _begin(self, now_s: float, plan: Plan | None, rule: VisitRule) -> Visit | None:
         if plan is None or (step := plan.step_at(now_s)) is None:
             return None
-        lead = max(1, rule.hold_steps)
+        lead = max(1, rule.dwell_steps)
         for point, side in enumerate(plan.visits[step + 1 : step + 1 + lead].tolist(), step + 1):
             # A long stay is many points in the plan, but one visit to the device.
             if side and side != self._staying:

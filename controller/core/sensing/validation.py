@@ -5,10 +5,12 @@ Three questions are asked in turn. Can each value be true? Is the power what the
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
+from typing import Any
 
-from controller.availability.direction import Both, both
+from controller.availability.direction import Both
 from controller.config import Config
 from controller.config.thresholds import DENSE_S, IMPOSSIBLE_LOAD
 from controller.core.device.following import Follower
@@ -67,8 +69,7 @@ class Snapshot:
     @property
     def limits_mw(self) -> Both[float]:
         """The BMS's live limits, and infinity where it gives none."""
-        limits_mw = self.charge_limit_mw, self.discharge_limit_mw
-        return both(lambda direction: math.inf if (most_mw := limits_mw[direction]) is None else most_mw)
+        return _or_endless(self.charge_limit_mw), _or_endless(self.discharge_limit_mw)
 
     @property
     def stopped(self) -> bool:
@@ -114,16 +115,19 @@ class Validator:
         unable = reading.remote is False or reading.ready is False
         if unable or sent is None or since_s > seconds + self._control.doubt_seconds:
             follower.forget()
-        known = Snapshot(
-            now_s=now_s,
-            charge_limit_mw=self._limit(self.charge_limit, now_s, reading.charge_limit_mw),
-            discharge_limit_mw=self._limit(self.discharge_limit, now_s, reading.discharge_limit_mw),
-            rated_mw=self._rating(reading.rated_mw),
-            remote=reading.remote,
-        )
-        limits_mw = both(lambda direction: min(known.limits_mw[direction], known.rated_mw or math.inf))
+        charge_mw = self._limit(self.charge_limit, now_s, reading.charge_limit_mw)
+        discharge_mw = self._limit(self.discharge_limit, now_s, reading.discharge_limit_mw)
+        rated_mw = self._rating(reading.rated_mw)
+        limits: dict[str, Any] = {
+            "charge_limit_mw": charge_mw,
+            "discharge_limit_mw": discharge_mw,
+            "rated_mw": rated_mw,
+        }
+        known = partial(Snapshot, now_s=now_s, remote=reading.remote, **limits)
+        most_mw = _or_endless(rated_mw)
+        limits_mw = min(_or_endless(charge_mw), most_mw), min(_or_endless(discharge_mw), most_mw)
         if not unable and (fault := follower.judge(now_s, seconds, soc, power_mw, limits_mw)):
-            return replace(known, doubt=Doubt.NOT_FOLLOWING, detail=fault)
+            return known(doubt=Doubt.NOT_FOLLOWING, detail=fault)
 
         balance, flows_mwh = self.balance, self._flows_mwh(since_s, reading, power_mw)
         fault = balance.check(now_s, since_s, soc, flows_mwh, follower.offset_mw)
@@ -133,8 +137,7 @@ class Validator:
             # With the signs inverted, neither the meter nor a command can be trusted.
             sound = not balance.contrary
             self._unreported_mwh = flows_mwh if sound else None
-            return replace(
-                known,
+            return known(
                 doubt=Doubt.SOC_UNEXPLAINED,
                 detail=fault,
                 counted_soc=balance.counted_soc,
@@ -143,8 +146,7 @@ class Validator:
             )
         self._unreported_mwh = 0.0, 0.0
         self.ignored_samples += balance.carried
-        return replace(
-            known,
+        return known(
             soc=balance.soc,
             counted_soc=balance.counted_soc,
             power_mw=power_mw,
@@ -218,6 +220,10 @@ class Validator:
         if len(counted) == 2 and 0 <= min(counted) <= max(counted) <= most_mwh:
             return counted[0], counted[1]
         return by_power_mwh if seconds <= 2 * self._control.tick_seconds else None
+
+
+def _or_endless(limit_mw: float | None) -> float:
+    return math.inf if limit_mw is None else limit_mw
 
 
 def _within(value: float | None, bounds: tuple[float, float]) -> float | None:

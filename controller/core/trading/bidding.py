@@ -15,7 +15,8 @@ from controller.core.trading.planning import Spans
 from controller.market.auctions import Auctions
 from controller.market.calendar import Auction
 from controller.market.deals import Bid
-from controller.planning.problem import Plan, Problem
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
 from controller.times import DAY_S, HOUR_S
 
 LAST_CALL_S = 900
@@ -88,8 +89,8 @@ class Bidding:
             bids += self._auctions.bid(
                 auction,
                 plan.start_s,
-                plan.bid_mw(auction.product) - (market.committed_mw if market else 0.0),
-                plan.bid_price(auction.product),
+                plan.position_mw(auction.product) - (market.committed_mw if market else 0.0),
+                plan.prices[auction.product],
             )
             if self.battery_mw < self._full_mw:
                 coming = [

@@ -11,15 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
 from controller.availability.availability import Availability
+from controller.availability.direction import CHARGE, DISCHARGE
 from controller.availability.needs import at_points, free_mw, reserved_mw, room_soc, window
 from controller.availability.power import power_over
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.margins.policy import Estimate
 from controller.market.ledger import Ledger
-from controller.planning.problem import Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +73,11 @@ class Course:
         return int(instant_s - self.start_s) // self.site.step_s
 
     @cached_property
+    def running(self) -> Mask:
+        """The steps in which there is any power."""
+        return np.asarray(self.available_mw[CHARGE] + self.available_mw[DISCHARGE] > 0)
+
+    @cached_property
     def reserved(self) -> Mask:
         """For each direction, the steps in which a reserve may be called."""
         return reserved_mw(self.site, self.sold_mw) > 0
@@ -90,7 +95,7 @@ class Course:
     @cached_property
     def power_mw(self) -> Floats:
         """What will really flow of the trades."""
-        return np.clip(self.traded_mw, *self.range_mw)
+        return np.minimum(np.maximum(self.traded_mw, self.range_mw[0]), self.range_mw[1])
 
     @cached_property
     def shares(self) -> Floats:
@@ -112,7 +117,7 @@ class Course:
 
     def path(self, power_mw: Floats) -> Floats:
         """The SOC at each point. It is not held within the battery's ends."""
-        return np.cumsum(np.append(self.estimate.soc, self.changes(power_mw)))
+        return np.concatenate([[self.estimate.soc], self.changes(power_mw)]).cumsum()
 
     def corridor(
         self, room: float = 1.0, growth: Floats | float = 0.0, *, long_calls: bool = True
@@ -123,7 +128,7 @@ class Course:
         """
         site, estimate = self.site, self.estimate
         kept = room * room_soc(site, self.sold_mw, self.available_mw if long_calls else None) + growth
-        kept = np.where(self.reserved, kept + np.reshape(estimate.margins, (-1, 1)), 0)
+        kept = np.where(self.reserved, kept + np.array(estimate.margins)[:, None], 0)
         floor, ceiling = at_points(*window(site, self.sold_mw, kept))
         return np.maximum(floor, estimate.empty_soc), ceiling
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.arrays import Mask
 from controller.availability.availability import Availability
 from controller.availability.direction import DIRECTIONS, Direction
 from controller.availability.needs import need, window
@@ -18,7 +19,6 @@ from controller.market.auctions import Auctions
 from controller.market.calendar import Product
 from controller.market.deals import QUARTER_S, Deal, Position
 from controller.market.ledger import Ledger
-from controller.planning.problem import Mask
 from controller.times import HOUR_S, iso
 
 REFRESH_S = 300

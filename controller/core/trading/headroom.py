@@ -10,13 +10,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
 from controller.availability.direction import DIRECTIONS
 from controller.availability.needs import free_mw, window
 from controller.config.reserves import Product, Reserve
 from controller.core.trading.course import Course
 from controller.market.calendar import Calendar
-from controller.planning.problem import Mask
 
 FINEST_LOT = 0.01
 """Of rated power, where the market has no lots."""

@@ -4,7 +4,8 @@ import math
 from collections.abc import Collection
 
 from controller.config.site import Site
-from controller.planning.problem import Plan, Problem
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
 from controller.times import HOUR_S
 
 RETRY_S = 60

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
 from controller.availability.power import Cause, Limit, power_over
 from controller.config.reserves import AFRR, RESERVES
 from controller.config.site import Site
@@ -14,7 +14,8 @@ from controller.market.auctions import Auctions
 from controller.market.calendar import Calendar, Product
 from controller.market.forecast import PriceView
 from controller.planning.cycles import BudgetLeft, paced_budget_mwh
-from controller.planning.problem import Market, Mask, Plan, Problem
+from controller.planning.plan import Plan
+from controller.planning.problem import Market, Problem
 from controller.times import DAY_S, HOUR_S
 
 REVIEW_S = 3 * HOUR_S
@@ -103,8 +104,12 @@ def _new_block(site: Site, calendar: Calendar, product: Product, start_s: int) -
     if product not in site.reserves:
         return np.ones(site.steps, bool)
     days = calendar.days(start_s, start_s + site.steps * site.step_s)
-    edges_s = np.array([edge_s for day in days for edge_s in calendar.block_edges_s(day, product)])
-    return np.isin(np.arange(site.steps), (edges_s - start_s) // site.step_s)
+    edges = (
+        (edge_s - start_s) // site.step_s for day in days for edge_s in calendar.block_edges_s(day, product)
+    )
+    new_block = np.zeros(site.steps, bool)
+    new_block[[step for step in edges if 0 <= step < site.steps]] = True
+    return new_block
 
 
 def _outlook(
@@ -115,20 +120,19 @@ def _outlook(
     def expected_mw(product: Product, market: Market) -> Floats:
         size_mw = np.full(site.steps, site.reserves[product].max_mw if product is Product.FCR else 0.0)
         if last_plan and (first := last_plan.step_at(start_s)) is not None:
-            planned_mw = last_plan.bid_mw(product)[first:][: site.steps]
+            planned_mw = last_plan.position_mw(product)[first:][: site.steps]
             size_mw[: len(planned_mw)] = planned_mw
         return np.where(market.open, size_mw, market.committed_mw)
 
     power_mw = expected_mw(Product.DAY_AHEAD, energy)
-    called_mw = sum(
-        site.reserves[product].mean_activation * expected_mw(product, market)
-        for product, market in reserves.items()
-    )
+    reserves_mw = {product: expected_mw(product, market) for product, market in reserves.items()}
+    called_mw = sum(site.reserves[product].mean_activation * mw for product, mw in reserves_mw.items())
     return Outlook(
         power_mw=power_mw,
         load=(np.abs(power_mw) + called_mw) / site.battery.power_mw,
-        price_eur_mwh=energy.price,
-        fcr_price_eur_mw_h=reserves[Product.FCR].price,
+        reserves_mw=reserves_mw,
+        prices={Product.DAY_AHEAD: energy.price}
+        | {product: market.price for product, market in reserves.items()},
         binding=_binding(site, reserves),
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.availability.availability import Availability
-from controller.availability.direction import CHARGE
+from controller.availability.direction import CHARGE, HIGH, LOW, Direction
 from controller.availability.needs import AFRR_OF
 from controller.availability.power import Cause
 from controller.config.reserves import Product
@@ -18,7 +18,8 @@ from controller.market.auctions import Auctions
 from controller.market.cycles import Cycles
 from controller.market.deals import Bid
 from controller.market.forecast import PriceView
-from controller.planning.problem import HIGH, LOW, Plan, VisitRule
+from controller.planning.plan import Plan
+from controller.planning.problem import VisitRule
 from controller.times import HOUR_S
 
 GRACE_S = 120
@@ -62,20 +63,21 @@ class Restoration:
         estimate: Estimate,
         prices: PriceView,
         plan: Plan | None,
-        rule: VisitRule | None,
+        rule: VisitRule,
     ) -> list[Bid]:
         site, now_s, self._ordered_s = self._site, available.now_s, delivery_s
         course = Course.of(site, self._ledger, available, estimate, self._horizon_s(available, delivery_s))
         step, left = course.step_at(delivery_s), self._cycles.left(now_s)
         spent = left is not None and left <= 0
         floor, ceiling = course.steering_corridor()
-        if plan and rule:
+        if plan:
             floor, ceiling = _with_visits(course, floor, ceiling, plan, rule, may_discharge=not spent)
         path = self._path(course, step)
         price = prices.expected(Product.DAY_AHEAD, now_s, course.start_s, course.steps)
 
         wanted_mw = near_mw(course, step, path, floor, ceiling)
-        wanted_mw = undoable_mw(course, step, wanted_mw, floor, ceiling)
+        if self._call_mw:
+            wanted_mw = undoable_mw(course, step, wanted_mw, floor, ceiling)
         soon = slice(step + 2 + math.ceil(LOOK_AHEAD_HOURS / site.step_h))
         if spent and not course.reserved[CHARGE, soon].any():
             # With no reserve at stake, a sale may only undo a purchase.
@@ -129,8 +131,9 @@ class Restoration:
     def _path(self, course: Course, step: int) -> Floats:
         """With the aFRR call of now going on to the end of this step."""
         power_mw = course.power_mw.copy()
-        down_mw, up_mw = (course.sold_mw.get(p, np.zeros(course.steps)) for p in AFRR_OF)
-        power_mw[: step + 1] += np.clip(self._call_mw, -down_mw, up_mw)[: step + 1]
+        direction = Direction.of(self._call_mw)
+        if (sold_mw := course.sold_mw.get(AFRR_OF[direction])) is not None:
+            power_mw[: step + 1] += direction.sign * np.minimum(abs(self._call_mw), sold_mw[: step + 1])
         return course.path(power_mw)
 
     def _in_lots(self, course: Course, step: int, wanted_mw: float) -> float:
@@ -166,7 +169,7 @@ def _with_visits(
     if not visits.any():
         return floor, ceiling
     down, up = course.reserved_at_points
-    way = np.ones(2 * (rule.hold_steps + 2 * course.site.travel_steps) + 1)
+    way = np.ones(2 * (rule.dwell_steps + 2 * course.site.travel_steps) + 1)
     for side in rule.sides:
         at_visit, target = visits == side, rule.target(side) or 0.0
         on_the_way = np.convolve(at_visit, way)[len(way) // 2 :][: len(visits)] > 0

@@ -43,6 +43,8 @@ def undoable_mw(course: Course, step: int, wanted_mw: float, floor: Floats, ceil
 def far_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Floats, price: Floats) -> float:
     """What to add to the power in this step. `path` is as it would be after the near rule's order."""
     site, near_end = course.site, _look_ahead(course, step)
+    if ((path >= floor - FAR_TOLERANCE_SOC) & (path <= ceiling + FAR_TOLERANCE_SOC))[near_end + 1 :].all():
+        return 0.0
     swing = sum(
         (site.reserves[p].swing_per_mw * mw for p, mw in course.sold_mw.items()), np.zeros(course.steps)
     )
@@ -80,8 +82,9 @@ def far_mw(course: Course, step: int, path: Floats, floor: Floats, ceiling: Floa
 
 def _look_ahead(course: Course, step: int) -> int:
     """The last point that an order for this step answers for. An outage does not count toward the time."""
-    running = np.cumsum(course.available_mw[:, step + 1 :].any(axis=0))
-    more_steps = np.searchsorted(running, math.ceil(LOOK_AHEAD_HOURS / course.site.step_h)) + 1
+    more_steps = (
+        course.running[step + 1 :].cumsum().searchsorted(math.ceil(LOOK_AHEAD_HOURS / course.site.step_h)) + 1
+    )
     return min(step + 1 + int(more_steps), course.steps)
 
 

@@ -35,7 +35,8 @@ def main() -> None:
         return
 
     from controller.core.solver import build_planner
-    from controller.planning.problem import Plan, PlanError, Problem
+    from controller.planning.plan import Plan, PlanError
+    from controller.planning.problem import Problem
 
     planner = build_planner(config)
 

@@ -10,7 +10,7 @@ from controller.daemon.histogram import Histogram
 from controller.daemon.solver.process import NoPlan, Outcome, Solver
 from controller.daemon.store.writer import StoreWriter
 from controller.planning.check import check_plan
-from controller.planning.problem import Plan
+from controller.planning.plan import Plan
 
 log = logging.getLogger(__name__)
 

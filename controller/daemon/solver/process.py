@@ -10,7 +10,8 @@ from enum import StrEnum
 
 from controller.config import Config
 from controller.daemon.solver.child import LENGTH_BYTES, frame
-from controller.planning.problem import Plan, Problem
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
 
 log = logging.getLogger(__name__)
 

@@ -23,12 +23,12 @@ from controller.daemon.store.format import (
 )
 from controller.daemon.store.history import KEPT_HOURS, SAMPLE_S, Capacity, Sample
 from controller.daemon.store.journal import Span
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
 from controller.market.accounts import KEEP_QUARTERS
 from controller.market.deals import QUARTER_S, Bid, Deal, is_shadow
 from controller.market.ledger import KEEP_DEALS
 from controller.market.settlement import Quarter
-from controller.planning.problem import Plan
+from controller.planning.plan import Plan
 from controller.times import DAY_S, HOUR_S
 
 T = TypeVar("T")

@@ -6,7 +6,6 @@ import sqlite3
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,10 +14,11 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from controller.atomic import sync_folder
+from controller.config.reserves import AFRR, RESERVES, Product
 from controller.daemon.store.migrations import MIGRATIONS
 from controller.errors import InputError
 from controller.market.deals import Bid, Deal, Position, position_key
-from controller.planning.problem import Plan
+from controller.planning.plan import Plan
 
 T = TypeVar("T")
 
@@ -109,22 +109,38 @@ def decode_deal(key: str, text: object, crc: int) -> Deal:
     return decode(Position, checked) if str(key).startswith(position_key("")) else decode(Bid, checked)
 
 
+_PLAN_FIELDS_BY_PRODUCT = {"reserves_mw": "mw", "shortfalls_mw": "shortfall_mw", "prices": "price_eur_mw_h"}
+
+
 def encode_plan(plan: Plan) -> str:
-    values = {item.name: getattr(plan, item.name) for item in fields(plan)}
+    """FCR and day-ahead have fields of their own, and the two directions of aFRR are the rows of one."""
+    values = vars(plan).copy()
+    values["charge_extra"], values["discharge_extra"] = values.pop("extra")
+    values["price_eur_mwh"] = plan.prices[Product.DAY_AHEAD]
+    for name, suffix in _PLAN_FIELDS_BY_PRODUCT.items():
+        series = values.pop(name)
+        values[f"fcr_{suffix}"] = series[Product.FCR]
+        values[f"afrr_{suffix}"] = [series[product] for product in AFRR if product in series]
     return json.dumps(values, default=lambda array: array.tolist(), separators=(",", ":"))
 
 
 def decode_plan(text: str) -> Plan | None:
     """The plan is only a cache, so one that no longer fits is dropped."""
     try:
-        values: dict[str, Any] = {
+        values: dict[str, Any] = {"empty_soc": 0.0, "complete": True} | {
             name: np.array(value, np.int8 if name == "visits" else float)
             if isinstance(value, list)
             else value
             for name, value in json.loads(text).items()
         }
+        zeros = np.zeros_like(values["margin"])
+        values["extra"] = np.array([zeros + values.pop(f"{way}_extra", 0) for way in ("charge", "discharge")])
+        for name, suffix in _PLAN_FIELDS_BY_PRODUCT.items():
+            rows = [values.pop(f"fcr_{suffix}"), *values.pop(f"afrr_{suffix}", ())]
+            values[name] = dict(zip(RESERVES, rows, strict=False))
+        values["prices"][Product.DAY_AHEAD] = values.pop("price_eur_mwh")
         return Plan(**values)
-    except (TypeError, ValueError):
+    except (KeyError, TypeError, ValueError):
         return None
 
 

@@ -8,7 +8,7 @@ from typing import Self
 from controller.availability.needs import window
 from controller.config.reserves import AFRR
 from controller.core.core import Core
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
 from controller.market.calendar import Product
 from controller.times import HOUR_S
 

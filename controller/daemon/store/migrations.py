@@ -101,7 +101,7 @@ def _add_the_second_end(estimator: Json) -> None:
 
 
 def _to_format_3(database: sqlite3.Connection) -> None:
-    """The count of cycles gets a start of its own, and the power that lasts moves to the device's verdicts."""
+    """The count of cycles gets its own start, the power that lasts moves to the verdicts, and `held` is `claim`."""
     rows = database.execute("SELECT name, json, crc FROM state WHERE name IN ('memory', 'before_shadow')")
     for name, text, crc in rows.fetchall():
         memory = _unsealed(text, crc)
@@ -110,6 +110,8 @@ def _to_format_3(database: sqlite3.Connection) -> None:
             memory["counted_since_s"] = min(
                 [memory["first_start_s"], *map(int, memory.get("discharged_mwh", {}))]
             )
+        if excursion := memory.get("estimator", {}).get("excursion"):
+            excursion["claim"] = excursion.pop("held", None)
         if seen := memory.get("last_seen"):
             memory["verdicts"] = {"device": {"powers": 2 * [{"lasting_mw": seen.pop("available_mw")}]}}
         database.execute("REPLACE INTO state VALUES (?, ?, ?)", (name, *_sealed(memory)))

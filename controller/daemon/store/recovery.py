@@ -11,7 +11,7 @@ from controller.daemon.store.format import StoreDamaged
 from controller.daemon.store.mirror import Mirror
 from controller.daemon.trader.outbox import Outbox
 from controller.errors import RunError
-from controller.margins.adaptive import AdaptiveState
+from controller.margins.paper import AdaptiveState
 from controller.market.calendar import Product
 from controller.market.deals import is_shadow
 

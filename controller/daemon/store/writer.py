@@ -19,7 +19,7 @@ from controller.daemon.store.history import Capacity, History, Sample
 from controller.daemon.store.journal import Journal, Span
 from controller.daemon.store.mirror import Mirror
 from controller.daemon.trader.outbox import Outbox, batch_of
-from controller.margins.estimation.estimator import Recalibration
+from controller.margins.estimation.excursion import Recalibration
 from controller.market.deals import Bid, Deal
 from controller.market.review import Change
 from controller.market.settlement import Quarter

@@ -8,6 +8,7 @@ import json
 from datetime import date, timedelta
 from typing import Any
 
+from controller.availability.direction import SIDES
 from controller.config.reserves import AFRR, Product
 from controller.core.core import Core
 from controller.core.trading.headroom import Headroom
@@ -15,7 +16,6 @@ from controller.daemon.background import Disk, Job
 from controller.daemon.trader.outbox import FORMAT, Outbox, as_csv
 from controller.market.deals import QUARTER_S, Bid, bid_id
 from controller.market.pricing import energy_bid_eur_mwh
-from controller.planning.problem import SIDES
 from controller.times import iso
 from drivers.errors import reason
 
@@ -120,13 +120,13 @@ class Bulletins:
     def _next_visit(self) -> Json | None:
         """With the time around it that the battery needs to get there and back."""
         core, rule = self._core, self._core.learning.policy.rule
-        if (visit := core.next_visit) is None or rule is None:
+        if (visit := core.next_visit) is None:
             return None
         at_s, way_s = visit[0], (core.site.travel_steps + 1) * core.site.step_s
         return {
             "time": iso(at_s),
             "side": SIDES[visit[1]],
-            "keep_free_from": iso(at_s - rule.hold_steps * core.site.step_s - way_s),
+            "keep_free_from": iso(at_s - rule.dwell_steps * core.site.step_s - way_s),
             "keep_free_until": iso(at_s + way_s),
         }
 

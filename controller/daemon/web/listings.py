@@ -8,7 +8,6 @@ from controller.daemon.trader.bulletins import both_days, energy_bids
 from controller.daemon.trader.rows import deal_row
 from controller.daemon.web.topics.battery import recalibration
 from controller.daemon.web.topics.metric import Json
-from controller.planning.listing import plan_as_json
 from controller.times import HOUR_S, iso
 
 STATUSES = ("pending", "awarded", "partial", "rejected", "shadow")
@@ -20,7 +19,7 @@ def plan(daemon: Daemon) -> Json:
     if (planned := core.planning.plan) is None or made_s is None:
         return heading(daemon) | {"plan": None}
     state = {"made": iso(made_s), "valid": core.valid_plan is not None}
-    return heading(daemon) | {"plan": state | plan_as_json(core.site, planned)}
+    return heading(daemon) | {"plan": state | planned.as_json(core.site)}
 
 
 def bids(daemon: Daemon, hours: float, status: str | None) -> Json:

@@ -14,16 +14,19 @@ from controller.arrays import Floats
 from controller.config.battery import BatteryConfig
 from controller.margins.estimation.priors import Priors
 
-EFFICIENCY_SD = 0.015
-SEGMENT_HOURS = 1.0
-LEAST_VARIANCE = 2e-4**2
-TOLERATED_SCALE = 0.1
-"""The SOC may run this much faster or slower than the fit without counting toward a change."""
-CHANGE_SOC = 0.012
-"""What it has to gain or lose beyond that, and beyond the noise, for the fit to start afresh."""
-CHANGE_SD = 0.3
-CREDIBLE_SPEED = 0.5, 6
-"""Of the SOC, against what the config says."""
+Moved = tuple[float, float, float]
+"""Charged and discharged, in shares of the capacity, and hours."""
+EFFICIENCY_SD = 0.015  # Physics: by so much an efficiency may differ from its data sheet.
+SEGMENT_HOURS, LEAST_VARIANCE = 1.0, 2e-4**2  # Tuned: the longest segment of the fit, and its least scatter.
+BUSY_NOISE, MOST_SDS, SCATTER_RATE = 5, 4, 0.03
+"""Tuned: how the noise grows with the energy moved, where a residual is clipped, and how fast the scatter follows."""
+TOLERATED_SCALE, CHANGE_SOC, CHANGE_SD = 0.1, 0.012, 0.3
+"""Tuned: the SOC may run so much faster or slower than the fit. Once it has gained or lost the second figure beyond
+that and beyond the noise, the fit starts afresh, with the third as the doubt about the scale."""
+CREDIBLE_SPEED = (
+    0.5,
+    6,
+)  # Physics: of the SOC against the config, from a battery twice as large to one with few racks.
 
 
 def _zeros() -> list[float]:
@@ -137,11 +140,11 @@ class Baseline:
         """One step of recursive least squares, with a clipped residual."""
         state = self.state
         # A busy hour is a noisy one.
-        noise = max(state.scatter, LEAST_VARIANCE) * (1 + (5 * float(np.abs(moved[:2]).sum())) ** 2)
+        noise = max(state.scatter, LEAST_VARIANCE) * (1 + (BUSY_NOISE * float(np.abs(moved[:2]).sum())) ** 2)
         spread = float(moved @ covariance @ moved) + noise
-        limit = 4 * spread**0.5
+        limit = MOST_SDS * spread**0.5
         residual = max(-limit, min(limit, unexplained - self.predict(*moved.tolist())))
         gain = covariance @ moved / spread
         state.slopes = (state.slopes + gain * residual).tolist()
         state.covariance = (covariance - np.outer(gain, gain) * spread).tolist()
-        state.scatter = max(state.scatter, LEAST_VARIANCE) * (0.97 + 0.03 * residual**2 / spread)
+        state.scatter = max(state.scatter, LEAST_VARIANCE) * (1 + SCATTER_RATE * (residual**2 / spread - 1))

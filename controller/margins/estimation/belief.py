@@ -4,8 +4,9 @@ All is in the BMS's own scale, counted down from 1 at physically full. The error
 SOC, and the floor is the count at physically empty. So a full charge measures the error, which sets the room left
 to charge, and a full discharge measures the error less the floor, which sets the energy left to give.
 
-The bank's weights learn the noise, and its mixture has the heavy tails that a few samples call for. Between two
-ends nothing is measured, so time is only summed up as an exposure, and the filters catch up in closed form.
+The bank's weights learn the noise, and its mixture has the heavy tails that a few samples call for. The belief
+changes in two ways only. A prediction is summed up as an exposure. At a measurement the filters catch up with that in
+closed form, and then take in what was shown.
 """
 
 import math
@@ -15,8 +16,8 @@ from statistics import NormalDist
 import numpy as np
 
 from controller.arrays import Floats
+from controller.availability.direction import HIGH, LOW
 from controller.margins.estimation.priors import PRIORS
-from controller.planning.problem import HIGH, LOW
 
 ERROR, BIAS, DRIFT, OFFSET, KEPT, FLOOR, FADE = range(7)
 """The error; what is added to it per throughput, per hour, per return from full and per jump in the lower knee;
@@ -30,20 +31,28 @@ _PARTS = {HIGH: (1, 0), LOW: (1, 1), CAPACITY: (0, 1)}
 _WILD, _LEFTOVER, _NOISE = (
     grid.ravel() for grid in np.meshgrid([0, 1], [0, 1, 2], np.geomspace(1.5e-4, 0.04, 12), indexing="ij")
 )
-WILD_BIAS = 15
-IDLE_LOAD = 0.05
-"""Noise does not stop at rest."""
-FORGETTING = 0.97
-"""What each measurement leaves of the evidence about the noise."""
-OUTLIER_TAIL = 2e-4
-CORRECTION_RATE = 0.08
-MAX_CORRECTION = math.log(2)
-NEGLIGIBLE = 1e-3
-"""A guess whose weight is below this share of the risk cannot move a margin, and is left out for speed."""
+WILD_BIAS = 15  # Tuned: times the usual bias.
+IDLE_LOAD = 0.05  # Tuned: noise does not stop at rest.
+FORGETTING = 0.97  # Tuned: what each measurement leaves of the evidence about the noise.
+OUTLIER_TAIL, OUTLIER_KEEPS = (
+    2e-4,
+    0.25,
+)  # Tuned: a measurement this unlikely leaves only so much of that evidence.
+OUTLIER_HOURS, OUTLIER_DOUBT = 24, {BIAS: 50, DRIFT: 0.5}
+"""Tuned: an outlier is spread over at least so many hours, and adds these multiples of that rate squared as doubt."""
+CORRECTION_RATE, MAX_CORRECTION = 0.08, math.log(2)  # Tuned: how fast and how far misses widen the margins.
+NEGLIGIBLE = 1e-3  # Numerical: a guess whose weight is below this share of the risk cannot move a margin.
 
-_Z = np.linspace(0, 8, 161)
-_LOG_TAIL = np.log([math.erfc(z / math.sqrt(2)) for z in _Z])
 _MULTIPLES = np.geomspace(0.15, 5, 20)
+_LOG_TAILS = np.log([math.erfc(z / math.sqrt(2)) for z in np.arange(162) / 20])
+_SLOPES = np.diff(_LOG_TAILS)
+
+
+def _tail(z: Floats) -> Floats:
+    """The mass of a normal distribution beyond so many deviations, from a table."""
+    place = np.minimum(20 * z, len(_SLOPES) - 1)
+    row = place.astype(np.intp)
+    return np.asarray(np.exp(_LOG_TAILS[row] + (place - row) * _SLOPES[row]))
 
 
 @dataclass
@@ -57,11 +66,7 @@ class Exposure:
     low_jumps: float = 0.0
     shift: float = 0.0
     variance: float = 0.0
-
-    def add(self, load: float, hours: float, *, noisy: bool = True) -> None:
-        self.throughput_h += load * hours
-        self.hours += hours
-        self.squared_load_h += (noisy * load**2 + IDLE_LOAD**2) * hours
+    floor_variance: float = 0.0
 
 
 @dataclass
@@ -139,12 +144,13 @@ class Belief:
         start = Exposure(returns=side == HIGH) if fresh else self.state.exposure
         time_h, throughput_h = start.hours + np.cumsum(hours), start.throughput_h + np.cumsum(loads * hours)
         squared_h = start.squared_load_h + np.cumsum((loads**2 + IDLE_LOAD**2) * hours)
-        then = np.full_like(time_h, not fresh)
-        returns, jumps = np.full_like(time_h, start.returns), np.full_like(time_h, start.low_jumps)
-        path = np.stack([then, throughput_h, time_h, returns, -jumps, -then, -time_h], 1)
+        # How much of each state has gone into what is asked for, after each period.
+        path = np.empty((len(hours), FADE + 1))
+        path[:] = not fresh, 0, 0, start.returns, -start.low_jumps, -(not fresh), 0
+        path[:, BIAS], path[:, DRIFT], path[:, FADE] = throughput_h, time_h, -time_h
         path *= [of_error] * FLOOR + [of_floor] * 2
         shared = of_error * (path[:, BIAS:OFFSET] ** 2 @ self._wander * time_h / 3 + start.variance)
-        shared += of_floor * self._priors.floor_walk**2 * time_h + variance
+        shared += of_floor * (self._priors.floor_walk**2 * time_h + start.floor_variance) + variance
         own = (
             np.outer(of_error * squared_h, _NOISE[self._likely] ** 2)
             + fresh * self._leftover[self._likely] ** 2
@@ -159,12 +165,30 @@ class Belief:
         """For each row, the distance beyond which the mixture has the mass `risk`."""
         weights = self._weights[self._likely]
         trials = self.z * np.sqrt(variances @ weights)[:, None] * _MULTIPLES
-        z = trials[:, :, None] / np.sqrt(variances)[:, None, :]
-        log_tails = np.log(np.exp(np.interp(z, _Z, _LOG_TAIL)) @ weights)
-        target = -math.log(self._risk)
-        return np.sqrt(
-            [np.interp(target, -tails, row**2) for tails, row in zip(log_tails, trials, strict=True)]
-        )
+        tails = -np.log(_tail(trials[:, :, None] / np.sqrt(variances)[:, None, :]) @ weights)
+        return np.sqrt([np.interp(-math.log(self._risk), *row) for row in zip(tails, trials**2, strict=True)])
+
+    # Prediction
+
+    def advance(self, load: float, hours: float, *, noisy: bool = True) -> None:
+        exposure = self.state.exposure
+        exposure.throughput_h += load * hours
+        exposure.hours += hours
+        exposure.squared_load_h += ((load**2 if noisy else 0.0) + IDLE_LOAD**2) * hours
+
+    def shift(self, change: float, variance: float = 0.0, floor_variance: float = 0.0) -> None:
+        """The error has changed by a roughly known amount, or the floor by an unknown one."""
+        self.state.exposure.shift += change
+        self.state.exposure.variance += variance
+        self.state.exposure.floor_variance += floor_variance
+
+    def leave(self, side: int, jump: float, variance: float, from_the_end: bool) -> None:
+        """The SOC is back from near that end, where it has jumped by so much. There each BMS has its habits."""
+        if side == HIGH:
+            self.state.exposure.returns += from_the_end
+        else:
+            self.state.exposure.low_jumps += jump
+        self.shift(-jump if side == HIGH else 0.0, variance)
 
     def _caught_up(self) -> tuple[Floats, Floats]:
         exposure, self.state.exposure = self.state.exposure, Exposure()
@@ -175,25 +199,16 @@ class Belief:
         wander = np.diag([0, *self._wander, 0, 0, 0, 0]) * exposure.hours / 2
         covariances = step @ (self._covariances + wander) @ step.T + wander
         covariances[:, ERROR, ERROR] += _NOISE**2 * exposure.squared_load_h + exposure.variance
-        covariances[:, FLOOR, FLOOR] += self._priors.floor_walk**2 * exposure.hours
+        covariances[:, FLOOR, FLOOR] += self._priors.floor_walk**2 * exposure.hours + exposure.floor_variance
         means = self._means @ step.T
         means[:, ERROR] += exposure.shift
         return means, covariances
 
-    def shift(self, change: float, variance: float = 0.0) -> None:
-        """The error has changed by a roughly known amount."""
-        self.state.exposure.shift += change
-        self.state.exposure.variance += variance
-
-    def shift_floor(self, change: float, variance: float) -> None:
-        means, covariances = self._means.copy(), self._covariances.copy()
-        means[:, FLOOR] += change
-        covariances[:, FLOOR, FLOOR] += variance
-        self._store(means, covariances, np.array(self.state.log_weights))
+    # Measurement
 
     def measure(self, side: int, shown: float, variance: float) -> None:
         """Learn from what an end has shown, in the sense of `expected`."""
-        state, hours, priors = self.state, self.state.exposure.hours, self._priors
+        state, hours = self.state, self.state.exposure.hours
         missed = abs(shown - self.expected(side)) > self.margin(side, variance)
         correction = state.log_correction + CORRECTION_RATE * (missed - self._risk)
         state.log_correction = min(MAX_CORRECTION, max(0, correction))
@@ -201,13 +216,13 @@ class Belief:
         means, covariances = self._caught_up()
         seen = np.array([1.0, 0, 0, 0, 0, -(side == LOW), 0])
         surprise, spread = shown - means @ seen, covariances @ seen @ seen + variance
-        spread += priors.learns_ends * self._leftover**2
-        tail = np.exp(np.interp(np.abs(surprise) / np.sqrt(spread), _Z, _LOG_TAIL)) @ self._weights
+        spread += self._leftover**2
+        tail = _tail(np.abs(surprise) / np.sqrt(spread)) @ self._weights
         evidence = FORGETTING * (np.array(state.log_weights) - self._log_prior)
         state.suspicious = bool(tail < OUTLIER_TAIL and not state.suspicious)
         if state.suspicious:
             self._reopen(side, means, covariances, float(self._weights @ surprise), hours)
-            evidence /= 4
+            evidence *= OUTLIER_KEEPS
         else:
             gains = covariances @ seen / spread[:, None]
             means += gains * surprise[:, None]
@@ -232,13 +247,12 @@ class Belief:
 
     def _reopen(self, side: int, means: Floats, covariances: Floats, surprise: float, hours: float) -> None:
         """One wild result moves no rate. It reopens the question, and the wider margin brings the answer soon."""
-        priors, rate = self._priors, surprise / max(hours, 24)
-        covariances[:, BIAS, BIAS] += min(rate**2 * 50, 4 * priors.bias_sd**2)
-        covariances[:, DRIFT, DRIFT] += min(rate**2 / 2, 4 * priors.drift_sd**2)
-        if priors.learns_ends and side == LOW:
-            # At empty the cause may as well be the capacity.
-            means[:, FLOOR] -= surprise / 2
-            covariances[:, FLOOR, FLOOR] += (surprise / 3) ** 2
+        priors, rate = self._priors, surprise / max(hours, OUTLIER_HOURS)
+        for part, first_sd in ((BIAS, priors.bias_sd), (DRIFT, priors.drift_sd)):
+            covariances[:, part, part] += min(OUTLIER_DOUBT[part] * rate**2, (2 * first_sd) ** 2)
+        if side == LOW:
+            means[:, FLOOR] -= priors.floor_blame * surprise
+            covariances[:, FLOOR, FLOOR] += (priors.floor_blame * surprise / 1.5) ** 2
 
     def clear(self, side: int, shown: float) -> None:
         """The battery is at that end now, so what it shows is known."""

@@ -3,60 +3,50 @@
 It runs under every policy, because an arrival at an end is the only evidence of the true SOC that a site gets.
 In mid-range the BMS's count is trusted, up to its drift. Near an end it may hold, jump or ramp, so there the meter
 carries the count on. If the device then shows that it is full or empty, that count reveals the whole error.
+
+    Event          When                                   What it does to the belief
+    _lose_track    the energy since the last reading      predicts, with a wide doubt
+                   is not known
+    _count         in mid-range                           predicts; a step of the SOC adds doubt
+    _go_on         near an end, on an excursion           predicts; the BMS's jump is summed up for later
+    _arrive        the device is full or empty            measures the whole error
+    _stay          it still is                            keeps the error at what the end shows
+    _come_back     the SOC is in mid-range again          measures what a knee has shown; predicts the rest
+    _follow_trough a deep discharge has turned            measures that the battery was not yet empty
 """
 
 import math
 from dataclasses import dataclass, field
 
+from controller.availability.direction import HIGH, LOW, Direction
 from controller.config.site import Site
-from controller.margins.estimation.baseline import Baseline, BaselineState
+from controller.config.thresholds import TURNED_SOC
+from controller.margins.estimation.baseline import Baseline, BaselineState, Moved
 from controller.margins.estimation.belief import CAPACITY, Belief, BeliefState
 from controller.margins.estimation.capacity import Capacity, CapacityState
-from controller.margins.estimation.excursion import Excursion
+from controller.margins.estimation.excursion import Claim, Excursion, Recalibration
 from controller.margins.estimation.priors import PRIORS
 from controller.margins.estimation.visit_record import VisitRecord
 from controller.margins.policy import Observation
-from controller.planning.problem import HIGH, LOW
 
-JUMP_SD = 0.001
-"""No jump is known better than this, however clean the meter looks."""
-SIGNIFICANT_SD = 3.5
-STEP_SOC = 0.02
-UNSEEN_LOAD = 0.3
-"""Assumed for time that was not metered: three times that of FCR."""
-LONGEST_GAP_HOURS = 500
-"""After so long nothing is known. A wrong clock could claim decades."""
-BUSY_LOAD = 0.2
-"""Above this the battery is passing through an excursion, and not just staying in one."""
-RESTING_LOAD = 0.02
-SETTLING_HOURS = 1.5
-"""After this long in a knee, a clear jump at rest counts as most of the error, even with no end reached."""
-HOLD_SOC = 0.03
-"""A BMS may begin to hold its SOC this far below the upper knee."""
-LOOKOUT_SOC = 0.05
-"""However wide the margin, an excursion begins no further than this before a knee."""
-KNEE_V, KNEE_SOC, KNEE_SD = (2.9, 3.14), (0.015, 0.07), 0.015
-"""An LFP cell at rest in its lower knee: two voltages, the charge left at each, and how well that is known."""
-CLAIM_SD = 0.04
-TURNED_SOC = 0.05
-"""A discharge is over once the SOC is this far above its trough."""
-COARSEST_SOC = 0.01
-REFRESH_GROWTH = 1.04
-"""The margins are worked out again once the exposure has grown by this factor."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Recalibration:
-    at_s: float
-    side: int
-    complete: bool
-    """The device was full or empty, so `error` is the whole error and not only a part of it."""
-    error: float
-    """True minus counted SOC, as the end revealed it."""
-    centre: float
-    """This and the margin are what was held for that end just before."""
-    margin: float
-    covered: bool
+JUMP_SD, JUMP_SDS, STEP_SDS = 0.001, 3.5, 4
+"""Tuned: no jump is known better than the first. It is clear from so many deviations on, and a step from so many."""
+STEP_SOC = 0.02  # Tuned: a step of the SOC in mid-range is at least this large.
+UNSEEN_LOAD = 0.3  # Tuned: assumed for time that was not metered. It is three times that of FCR.
+LONGEST_GAP_HOURS = 500  # Tuned: after so long nothing is known, and a wrong clock could claim decades.
+RESTING_LOAD, BUSY_LOAD = 0.02, 0.2
+"""Tuned: below the first the battery rests, and above the second it passes through an excursion without staying."""
+HOLD_SOC = 0.03  # Physics: a BMS may begin to hold its SOC this far below the upper knee.
+LOOKOUT_SOC = 0.05  # Tuned: however wide the margin, an excursion begins no further than this before a knee.
+MENDED_IN_A_KNEE, MENDED_BESIDE = (
+    0.25,
+    0.005,
+)  # Tuned: the share of the error's variance that a BMS removes there.
+STEP_DOWN_SD = 0.04  # Tuned: how well a BMS knows the charge that is left when it steps its SOC down.
+STAY_HOURS = 0.5  # Tuned: a shorter time at an end, or in a knee, is not a stay of its own.
+COARSEST_SOC = 0.01  # Physics: no SOC register has larger steps.
+STALE_GROWTH, STALE_AFTER = 0.04, (25, 0.5)
+"""Numerical: the margins are worked out again once hours or squared load, counted on from these, have grown so."""
 
 
 @dataclass
@@ -87,9 +77,8 @@ class Estimator:
         self.belief = Belief(state.belief, self._settings.risk, self._settings.assume)
         self.baseline = Baseline(state.baseline, site.battery, self.priors)
         self.capacity = Capacity(state.capacity, self.belief, self.baseline, self.priors, self._reserve_mw)
-        self._jump_weight = self._pending = 0.0
         self._refresh()
-        self._weigh()
+        self._weigh_jump()
 
     @property
     def error(self) -> float:
@@ -103,11 +92,6 @@ class Estimator:
         return min(self.state.resolution or 0.0, COARSEST_SOC) / 2
 
     @property
-    def reading_variance(self) -> float:
-        """What the reading itself adds to the doubt about the error."""
-        return self.scatter + self._pending
-
-    @property
     def scatter(self) -> float:
         """The variance of a reading. What the fit leaves beyond the coarsest register is the meter's, not the SOC's."""
         return min(self.state.baseline.scatter, (COARSEST_SOC / 2) ** 2)
@@ -116,33 +100,28 @@ class Estimator:
         """How uncertain the distance to that end is, or the CAPACITY, in the BMS's scale."""
         if side == CAPACITY:
             return self._margins[side]
-        return self.rounding + math.sqrt(self._margins[side] ** 2 + self.belief.z**2 * self._pending)
+        return self.rounding + math.sqrt(self._margins[side] ** 2 + self.belief.z**2 * self.jump_doubt)
 
     def distance(self, side: int, soc: float) -> float:
         """From this reported SOC to that end, in the BMS's scale."""
         return 1 - soc - self.error if side == HIGH else soc + self.error - self.belief.floor
 
-    def observe(self, seen: Observation, held: tuple[float, float] | None) -> Recalibration | None:
-        """`held` is the centre and margin in force, unless they are the estimator's own."""
-        state = self.state
+    def observe(self, seen: Observation, claim: Claim | None) -> Recalibration | None:
+        """`claim` is what the policy in force says of the error, unless that is the estimator's own."""
+        state, found = self.state, None
         last_soc, state.last_soc, state.last_s = state.last_soc, seen.soc, seen.now_s
         if seen.resolution:
             state.resolution = min(seen.resolution, state.resolution or 1.0)
         if self.capacity.note_health(seen.soh):
             self._refresh()
-        found = None
         if last_soc is None or not seen.metered:
-            self._lose_track(seen.hours)
+            self._lose_track(min(seen.hours, LONGEST_GAP_HOURS))
         else:
-            # A knee wipes out the noise made in it. Counting that noise would make the BMS look quieter than it is.
-            state.belief.exposure.add(
-                seen.load, seen.hours, noisy=not (state.excursion and seen.load > BUSY_LOAD)
-            )
-            self._follow(seen, last_soc, held)
-        if seen.stalled:
-            found = self._reach_end(seen, held)
-        elif state.excursion and self._near(seen.soc) != state.excursion.side:
-            found = self._return(seen, state.excursion)
+            self._follow(seen, seen.soc - last_soc, claim)
+        if seen.stalled and not self._stay(seen, claim):
+            found = self._arrive(seen, claim)
+        elif not seen.stalled and state.excursion and self._near(seen.soc) != state.excursion.side:
+            found = self._come_back(seen.now_s, state.excursion)
         self._follow_trough(seen)
         exposure = state.belief.exposure
         if exposure.hours > self._fresh_until[0] or exposure.squared_load_h > self._fresh_until[1]:
@@ -153,11 +132,119 @@ class Estimator:
             state.exceeded += not found.covered
         return found
 
+    def _follow(self, seen: Observation, change: float, claim: Claim | None) -> None:
+        state, battery = self.state, self._battery
+        # A knee wipes out the noise made in it. Counting that noise would make the BMS look quieter than it is.
+        self.belief.advance(seen.load, seen.hours, noisy=not (state.excursion and seen.load > BUSY_LOAD))
+        moved = seen.charged_mwh / battery.energy_mwh, seen.discharged_mwh / battery.energy_mwh, seen.hours
+        unexplained = change - battery.soc_change(seen.charged_mwh, seen.discharged_mwh)
+        jump = unexplained - self.baseline.predict(*moved)
+        if state.excursion is None and (side := seen.stalled or self._near(seen.soc)):
+            state.excursion = Excursion(side=side, claim=claim)
+        if state.excursion:
+            self._go_on(state.excursion, seen, moved, jump, change - jump)
+        else:
+            self._count(seen.now_s, moved, unexplained, jump, change - jump)
+
+    # The events
+
+    def _lose_track(self, hours: float) -> None:
+        """The BMS may have drifted on or not, and may have recalibrated. So doubt grows, and no drift is assumed."""
+        belief, error = self.belief, self.error
+        belief.advance(UNSEEN_LOAD, hours)
+        mended, drift = min(1.0, hours) * error / 2, belief.drift(UNSEEN_LOAD * hours, hours)
+        belief.shift(error - belief.error - mended, mended**2 + (drift / 2) ** 2 + self.jump_doubt)
+        self._set_excursion(None)
+
+    def _count(self, now_s: float, moved: Moved, unexplained: float, jump: float, metered: float) -> None:
+        # The scale of the BMS may be wrong, so a step has to be larger than all that has flowed.
+        excess = abs(jump) - STEP_SOC - max(*moved[:2], abs(metered))
+        if excess > 0 and excess > STEP_SDS * math.sqrt(self.baseline.variance(moved)):
+            # A step far from the knees may have mended the error, or made it.
+            self.belief.shift(-jump / 2, (jump / 2) ** 2)
+            self._refresh()
+        elif self.baseline.add(*moved, unexplained) and self.capacity.note_fit(now_s):
+            self._refresh()
+
+    def _go_on(
+        self, excursion: Excursion, seen: Observation, moved: Moved, jump: float, metered: float
+    ) -> None:
+        excursion.travelled += excursion.side * metered
+        if seen.load < RESTING_LOAD:
+            excursion.rest(jump, self.baseline.predict(0, 0, seen.hours), seen.soc, seen.cell_min_v)
+        else:
+            excursion.move(jump, moved)
+        if not self._battery.knee_low < seen.soc + self.error < self._battery.knee_high:
+            excursion.knee_hours += seen.hours
+        if (allowed_mw := seen.allowed_mw[Direction.toward(excursion.side)]) is not None and not seen.stalled:
+            excursion.note_power(allowed_mw / self._reserve_mw)
+        self._weigh_jump()
+
+    def _stay(self, seen: Observation, claim: Claim | None) -> bool:
+        """Returns whether the battery has only just arrived at this end, or is slowly leaving it."""
+        excursion, side, belief = self.state.excursion, seen.stalled, self.belief
+        if not (excursion and excursion.is_back_from(side)):
+            return False
+        if side * (seen.discharged_mwh - seen.charged_mwh) > 0 and self.distance(side, seen.soc) > 0:
+            return True
+        sure = self._margins[side] < 2 * self.priors.leftovers[-1] * belief.z
+        if not (sure and belief.state.exposure.hours < STAY_HOURS):
+            return False
+        belief.shift(_shown(seen) - belief.expected(side))
+        self.state.excursion = Excursion(side=side, claim=claim, cleared=True)
+        self._weigh_jump()
+        return True
+
+    def _arrive(self, seen: Observation, claim: Claim | None) -> Recalibration | None:
+        state, excursion, side, found = self.state, self.state.excursion, seen.stalled, None
+        if excursion and not excursion.is_back_from(side):
+            excursion.side = side
+            error, variance = excursion.jump + _shown(seen), self._jump_variance(excursion)
+            found = Recalibration.of(seen.now_s, side, error, variance, self._claim(excursion), complete=True)
+            if state.learned_s is None:
+                # The first error may have built up over any time before we came, so it says little about the rates.
+                self.belief.shift(0, (2 * self.priors.error_sd) ** 2)
+            self.belief.measure(side, error, variance)
+            self.capacity.note_arrival(seen.now_s, excursion)
+        self.belief.clear(side, _shown(seen))
+        state.learned_s = seen.now_s
+        state.visits.reached(side)
+        self._set_excursion(Excursion(side=side, claim=claim, cleared=True))
+        return found
+
+    def _come_back(self, now_s: float, excursion: Excursion) -> Recalibration | None:
+        side, jump, noise, belief = (
+            excursion.side,
+            excursion.jump,
+            self._jump_variance(excursion),
+            self.belief,
+        )
+        found = Recalibration.of(now_s, side, jump, noise, self._claim(excursion), complete=False)
+        clear = abs(jump) > JUMP_SDS * math.sqrt(noise)
+        # Real logs show BMSs that jump in a knee for no good reason, so that serves only where nothing better can.
+        trusted = self.priors.true_knees or not (
+            self._battery.may_reach_full or self._battery.may_reach_empty
+        )
+        if evidence := excursion.evidence(self._settings.gamma, from_the_jump=clear and trusted):
+            belief.measure(side, evidence[0], evidence[1] + noise)
+            self.state.learned_s = now_s
+            self.state.visits.reached(side)
+        # Jumps too small to show are part of the noise that the ends teach, so they add no doubt here.
+        belief.leave(side, self._jump_weight * jump, self.jump_doubt if clear else 0.0, excursion.cleared)
+        if clear and side == LOW and jump < 0 and belief.expected(LOW) > 0:
+            # The BMS has stepped down to less than we believe is left. It sees the cells, so it may be right.
+            belief.measure(LOW, 0.0, STEP_DOWN_SD**2)
+        self._set_excursion(None)
+        # A jump away from the end may be a hold that will be made up later, so it convicts no margin of ours.
+        excused = side * jump < 0 and not (found.covered or self.priors.true_knees)
+        counts = (clear or excursion.knee_hours >= STAY_HOURS) and not (excursion.cleared or excused)
+        return found if counts else None
+
     def _follow_trough(self, seen: Observation) -> None:
         """A battery that still delivers is not empty. That counts once a discharge, and only while it is news."""
         state, distance = self.state, self.distance(LOW, seen.soc)
         # The error changes from one discharge to the next, so a trough tells only of the rest of the margin.
-        doubted = self._margins[LOW] - self._margins[HIGH] if self.priors.learns_ends else -math.inf
+        doubted = self._margins[LOW] - self._margins[HIGH]
         if seen.stalled or not seen.metered:
             state.trough = None
         elif state.trough is not None and distance > state.trough + TURNED_SOC:
@@ -167,16 +254,7 @@ class Estimator:
         elif distance < doubted and seen.load > RESTING_LOAD and seen.discharged_mwh > seen.charged_mwh:
             state.trough = distance if state.trough is None else min(distance, state.trough)
 
-    def _refresh(self) -> None:
-        belief, exposure, scatter = self.belief, self.state.belief.exposure, self.scatter
-        self._margins = {HIGH: belief.margin(HIGH, scatter), CAPACITY: 0.0}
-        self._margins[LOW] = self._margins[HIGH]
-        if self.priors.learns_ends:
-            self._margins |= {LOW: belief.margin(LOW, scatter), CAPACITY: belief.margin(CAPACITY)}
-        self._fresh_until = (
-            (exposure.hours + 25) * REFRESH_GROWTH - 25,
-            (exposure.squared_load_h + 0.5) * REFRESH_GROWTH - 0.5,
-        )
+    # What they share
 
     def _near(self, soc: float) -> int:
         """The end at which the BMS may be doing more than count, or 0."""
@@ -186,165 +264,37 @@ class Estimator:
         lowest = soc + min(0, error - belief.floor - min(margins[LOW], LOOKOUT_SOC))
         return LOW if lowest <= battery.knee_low else 0
 
-    def _lose_track(self, hours: float) -> None:
-        """The BMS may have drifted on or not, and may have recalibrated. So doubt grows, and no drift is assumed."""
-        hours = min(hours, LONGEST_GAP_HOURS)
-        error = self.error
-        self.state.belief.exposure.add(UNSEEN_LOAD, hours)
-        mended = min(1.0, hours) * error / 2
-        drift = self.belief.drift(UNSEEN_LOAD * hours, hours)
-        self.belief.shift(error - self.belief.error - mended, mended**2 + (drift / 2) ** 2 + self._pending)
-        self._end_excursion()
-
-    def _follow(self, seen: Observation, last_soc: float, held: tuple[float, float] | None) -> None:
-        state, battery = self.state, self._battery
-        moved = seen.charged_mwh / battery.energy_mwh, seen.discharged_mwh / battery.energy_mwh, seen.hours
-        unexplained = seen.soc - last_soc - battery.soc_change(seen.charged_mwh, seen.discharged_mwh)
-        jump = unexplained - self.baseline.predict(*moved)
-        metered = seen.soc - last_soc - jump
-        if state.excursion is None and (side := seen.stalled or self._near(seen.soc)):
-            state.excursion = Excursion(side=side, held=held)
-        if state.excursion:
-            self._extend(state.excursion, seen, moved, jump, metered)
-        elif (
-            beyond := abs(jump) - STEP_SOC - self.priors.learns_ends * max(*moved[:2], abs(metered))
-        ) > 0 and (beyond > 4 * math.sqrt(self.baseline.variance(moved))):
-            # A step far from the knees may have mended the error, or made it.
-            self.belief.shift(-jump / 2, (jump / 2) ** 2)
-            self._refresh()
-        elif self.baseline.add(*moved, unexplained) and self.capacity.note_fit(seen.now_s):
-            self._refresh()
-
-    def _extend(
-        self, excursion: Excursion, seen: Observation, moved: tuple[float, ...], jump: float, metered: float
-    ) -> None:
-        side, resting = excursion.side, seen.load < RESTING_LOAD
-        excursion.travelled += side * metered
-        if resting:
-            excursion.rest(jump, self.baseline.predict(0, 0, seen.hours))
-        else:
-            excursion.move(jump, moved)
-        if not self._battery.knee_low < seen.soc + self.error < self._battery.knee_high:
-            excursion.knee_hours += seen.hours
-        if (allowed_mw := seen.allowed_mw[side == LOW]) is not None and not seen.stalled:
-            excursion.note_power(allowed_mw / self._reserve_mw)
-        if resting and side == LOW and seen.cell_min_v is not None and seen.cell_min_v < KNEE_V[1]:
-            depth = max(seen.cell_min_v - KNEE_V[0], 0) / (KNEE_V[1] - KNEE_V[0])
-            left = KNEE_SOC[0] + depth**2 * (KNEE_SOC[1] - KNEE_SOC[0])
-            excursion.by_voltage = left - seen.soc + excursion.jump
-        self._weigh()
+    def _claim(self, excursion: Excursion) -> Claim:
+        return excursion.claim or (self.belief.expected(excursion.side), self.margin(excursion.side))
 
     def _jump_variance(self, excursion: Excursion) -> float:
         return JUMP_SD**2 + self.baseline.variance(excursion.moved)
 
-    def _weigh(self) -> None:
+    def _set_excursion(self, excursion: Excursion | None) -> None:
+        self.state.excursion = excursion
+        self._weigh_jump()
+        self._refresh()
+
+    def _weigh_jump(self) -> None:
         """How much of the jump under way to believe, and the variance that this leaves in the error."""
-        self._jump_weight = self._pending = 0.0
+        self._jump_weight = self.jump_doubt = 0.0
         if excursion := self.state.excursion:
             noise = self._jump_variance(excursion)
-            # A knee removes some unknown share of the error; beside a knee that is unlikely, but a clear jump says so.
-            share = 0.25 if excursion.knee_hours else 0.005
+            share = MENDED_IN_A_KNEE if excursion.knee_hours else MENDED_BESIDE
             expected = share * (self.belief.error**2 + (self._margins[HIGH] / self.belief.z) ** 2)
-            expected = max(expected, excursion.jump**2 - SIGNIFICANT_SD**2 * noise)
+            expected = max(expected, excursion.jump**2 - JUMP_SDS**2 * noise)
             self._jump_weight = expected / (expected + noise)
-            self._pending = noise * (
-                1 if excursion.knee_hours and self.priors.learns_ends else self._jump_weight
-            )
+            may_hide_one = excursion.knee_hours and not self.priors.true_knees
+            self.jump_doubt = noise if may_hide_one else noise * self._jump_weight
 
-    def _end_excursion(self) -> None:
-        self.state.excursion = None
-        self._weigh()
-        self._refresh()
+    def _refresh(self) -> None:
+        belief, exposure = self.belief, self.state.belief.exposure
+        self._margins = {side: belief.margin(side, self.scatter) for side in (HIGH, LOW)}
+        self._margins[CAPACITY] = belief.margin(CAPACITY)
+        exposed = zip((exposure.hours, exposure.squared_load_h), STALE_AFTER, strict=True)
+        self._fresh_until = [so_far + STALE_GROWTH * (so_far + start) for so_far, start in exposed]
 
-    def _held(self, excursion: Excursion) -> tuple[float, float]:
-        return excursion.held or (self.belief.expected(excursion.side), self.margin(excursion.side))
 
-    def _reach_end(self, seen: Observation, held: tuple[float, float] | None) -> Recalibration | None:
-        state, excursion, side = self.state, self.state.excursion, seen.stalled
-        shown = (side == HIGH) - seen.soc
-        found = None
-        if excursion and excursion.cleared and excursion.side == side:
-            if side * (seen.discharged_mwh - seen.charged_mwh) > 0 and self.distance(side, seen.soc) > 0:
-                return None  # It is leaving slowly.
-            if (
-                state.belief.exposure.hours < 0.5
-                and self._margins[side] < 2 * self.priors.leftovers[-1] * self.belief.z
-            ):
-                self.belief.shift(shown - self.belief.expected(side))
-                state.excursion = Excursion(side=side, held=held, cleared=True)
-                self._weigh()
-                return None
-        elif excursion:
-            error, variance = excursion.jump + shown, self._jump_variance(excursion)
-            excursion.side = side
-            centre, margin = self._held(excursion)
-            covered = abs(error - centre) <= margin + 2 * variance**0.5
-            found = Recalibration(
-                at_s=seen.now_s,
-                side=side,
-                complete=True,
-                error=error,
-                centre=centre,
-                margin=margin,
-                covered=covered,
-            )
-            # The first error may have built up over any time before we came, so it says little about the rates.
-            self.belief.shift(0, (state.learned_s is None) * (2 * self.priors.error_sd) ** 2)
-            self.belief.measure(side, error, variance)
-            self.capacity.note_arrival(seen.now_s, excursion)
-        self.belief.clear(side, shown)
-        state.excursion = Excursion(side=side, held=held, cleared=True)
-        state.learned_s = seen.now_s
-        state.visits.reached(side)
-        self._weigh()
-        self._refresh()
-        return found
-
-    def _return(self, seen: Observation, excursion: Excursion) -> Recalibration | None:
-        """The SOC is back in mid-range."""
-        side, jump, noise = excursion.side, excursion.jump, self._jump_variance(excursion)
-        centre, margin = self._held(excursion)
-        clear = abs(jump) > SIGNIFICANT_SD * noise**0.5
-        if not excursion.cleared and (evidence := self._knee_evidence(excursion, clear)):
-            self.belief.measure(side, evidence[0], evidence[1] + noise)
-            self.state.learned_s = seen.now_s
-            self.state.visits.reached(side)
-        exposure, believed = self.state.belief.exposure, self._jump_weight * jump
-        exposure.returns += excursion.cleared and side == HIGH
-        exposure.low_jumps += believed * (side == LOW)
-        # Jumps too small to show are part of the noise that the ends teach, so they add no doubt here.
-        self.belief.shift(-believed * (side == HIGH), self._pending * clear)
-        if clear and side == LOW and jump < 0 and self.belief.expected(LOW) > 0:
-            # The BMS has stepped down to less than we believe is left. It sees the cells, so it may be right.
-            self.belief.measure(LOW, 0.0, CLAIM_SD**2)
-        self._end_excursion()
-        if excursion.cleared or not (clear or excursion.knee_hours >= 0.5):
-            return None
-        # A jump away from the end may be a hold that will be made up later, so it convicts no margin of ours.
-        lowest, highest = min(0, centre - margin), max(0, centre + margin)
-        covered = lowest - 2 * noise**0.5 <= jump <= highest + 2 * noise**0.5
-        if self.priors.learns_ends and side * jump < 0 and not covered:
-            return None
-        return Recalibration(
-            at_s=seen.now_s,
-            side=side,
-            complete=False,
-            error=jump,
-            centre=centre,
-            margin=margin,
-            covered=covered,
-        )
-
-    def _knee_evidence(self, excursion: Excursion, clear: bool) -> tuple[float, float] | None:
-        """What a stay short of the end has shown, and its variance."""
-        if excursion.by_voltage is not None:
-            return excursion.by_voltage, KNEE_SD**2
-        # Real logs show BMSs that jump in a knee for no good reason, so that serves only where nothing better can.
-        battery, jump = self._battery, excursion.jump
-        if self.priors.learns_ends and (battery.may_reach_full or battery.may_reach_empty):
-            return None
-        if not (clear and excursion.knee_hours >= SETTLING_HOURS and excursion.resting_jump / jump > 0.3):
-            return None
-        # A slow BMS removes `gamma` an hour and a quick one everything, so the error was between these two.
-        most = jump / max(1 - self._settings.gamma**excursion.knee_hours, 0.2)
-        return (jump + most) / 2, (most - jump) ** 2 / 12
+def _shown(seen: Observation) -> float:
+    """The true SOC at the end that the battery is at, less the reported one."""
+    return (1.0 if seen.stalled == HIGH else 0.0) - seen.soc

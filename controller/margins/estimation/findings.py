@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.battery import BatteryConfig
 from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator
-from controller.planning.problem import HIGH, LOW
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,9 @@
-"""What is assumed of a battery before it has shown anything: `margin.assume`."""
+"""What is assumed of a battery before it has shown anything: `margin.assume`. The sizes are all tuned."""
 
 import math
 from dataclasses import dataclass
+
+from controller.config.thresholds import NEAR_END_SOC
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +36,18 @@ class Priors:
     """How far the floor moves at random in an hour, as imbalance and temperature come and go."""
     taper: float = 0.0
     """This close to an end, the power may no longer carry the largest reserve."""
-    hold_hours: float
+    widest_taper: float = 0.0
+    cut_off: float = NEAR_END_SOC
+    """Below this reported SOC a stall is empty, whatever was believed."""
+    stranded: float = 0.0
+    """A cut-off under load may leave this much in the cells. No reserve can have it, but the true SOC includes it."""
+    floor_blame: float = 0.0
+    """The share of an outlier at empty that is put down to the capacity."""
+    rest: float = 0.0
+    """A battery that has been empty is brought this far up at once, or its weakest cell would go on sinking."""
+    true_knees: bool = False
+    """Whatever the SOC does in a knee is a correction of its error, and never a hold or a habit."""
+    dwell_hours: float
     """Planned at an end, for the power to taper off. A plan step that is longer makes this time by starting early."""
 
     scale_sd: float = 0.0
@@ -45,10 +58,6 @@ class Priors:
     """In this time scale and losses may change by as much as their first deviation."""
     segment_soc: float = math.inf
     """The fit to the meter is updated each hour, or once the SOC has moved this far."""
-
-    @property
-    def learns_ends(self) -> bool:
-        return self.floor_sd > 0
 
 
 PRIORS = {
@@ -65,7 +74,12 @@ PRIORS = {
         fade_sd=1.5e-5,
         floor_walk=4e-4,
         taper=0.025,
-        hold_hours=1.0,
+        widest_taper=0.25,
+        cut_off=0.3,
+        stranded=0.03,
+        floor_blame=0.5,
+        rest=0.04,
+        dwell_hours=1.0,
         scale_sd=0.08,
         idle_sd=0.005,
         refit_hours=50_000,
@@ -76,7 +90,8 @@ PRIORS = {
         wander_hours=1e6,
         wild_share=1e-17,
         leftovers=(3e-4, 0.0012, 0.004),
-        hold_hours=0.5,
+        true_knees=True,
+        dwell_hours=0.5,
         idle_sd=0.003,
         refit_hours=4e6,
     ),

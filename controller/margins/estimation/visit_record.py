@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from controller.planning.problem import SIDES
+from controller.availability.direction import SIDES
 from controller.times import DAY_S
 
-FADING = 0.98
-LONGEST_PAUSE_DAYS = 8
+FADING = 0.98  # Tuned: what each visit leaves of the record.
+LONGEST_PAUSE_DAYS = 8  # Tuned
 
 
 @dataclass
@@ -37,8 +37,5 @@ class VisitRecord:
 
     def pausing(self, side: int, now_s: float) -> bool:
         """After each miss, that side is left alone for 1, 2, 4 and then 8 days."""
-        if not (misses := self.misses_at(side)):
-            return False
-        return (
-            0 <= now_s - self.missed_s[SIDES[side]] < min(2 ** min(misses - 1, 9), LONGEST_PAUSE_DAYS) * DAY_S
-        )
+        days = min((1 << self.misses_at(side)) // 2, LONGEST_PAUSE_DAYS)
+        return 0 <= now_s - self.missed_s.get(SIDES[side], now_s) < days * DAY_S

@@ -3,8 +3,8 @@
 import pytest
 from pytest import approx
 
+from controller.availability.direction import HIGH, LOW
 from controller.core.alarms import alarms_of
-from controller.planning.problem import HIGH, LOW
 from tests.core.bench_top import BenchTop
 
 

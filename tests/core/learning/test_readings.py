@@ -3,7 +3,7 @@
 import pytest
 from pytest import approx
 
-from controller.planning.problem import HIGH
+from controller.availability.direction import HIGH
 from tests.core.bench_top import HOUR, BenchTop
 
 
@@ -19,7 +19,7 @@ def test_a_wrong_clock_widens_the_margin_and_does_not_move_it(wrong_by_s):
     meter = {"charged_mwh": 1.0, "discharged_mwh": 1.0}
     top.tick(**meter)
     belief = top.core.learning.estimator.belief
-    belief.state.exposure.add(0.1, 200)
+    belief.advance(0.1, 200)
     belief.measure(HIGH, 0.04, 1e-6)
     belief.clear(HIGH, 0.0)
     for step_s in (wrong_by_s, -wrong_by_s):

@@ -74,7 +74,7 @@ def test_a_partial_award_is_planned_for_and_delivered(top):
     top.core.take(review([Award(first.id, 3)], top.core.trading.ledger.get))
     assert top.core.plan_wanted == "award"
     top.plan()
-    assert top.core.planning.plan.fcr_mw[top.core.planning.plan.step_at(first.start_s)] == 3
+    assert top.core.planning.plan.reserves_mw["fcr"][top.core.planning.plan.step_at(first.start_s)] == 3
     top.jump_to(first.start_s)
     assert top.command.fcr_mw == 3
 

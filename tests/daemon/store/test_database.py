@@ -16,7 +16,7 @@ from controller.daemon.store.database import NEWEST_BIDS, Changes, Entry, Store
 from controller.daemon.store.format import StoreDamaged, decode, decode_plan, encode
 from controller.daemon.store.history import Sample
 from controller.errors import InputError
-from controller.margins.adaptive import AdaptiveState
+from controller.margins.paper import AdaptiveState
 from controller.market.settlement import Quarter
 from tests.daemon.rig import ALL_WELL_MW, START_S, fill_store, open_site, sold
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import asdict
 
+from controller.availability.direction import SIDES
 from controller.core.core import Core
 from controller.daemon.tick import Daemon
 from controller.daemon.web.topics.metric import JOULES, WATTS, Json, Metric, field_of
-from controller.margins.estimation.estimator import Recalibration
-from controller.planning.problem import SIDES
+from controller.margins.estimation.excursion import Recalibration
 from controller.times import HOUR_S, iso
 
 

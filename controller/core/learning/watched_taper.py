@@ -1,4 +1,7 @@
-"""Tell a taper from a stop. A BMS at its end lets the power fade away, and a controller switches it off."""
+"""For a log and for shadow mode, where we send no command: tell a taper from a stop by the power alone.
+
+A BMS at its end lets the power fade away, and a controller switches it off.
+"""
 
 import math
 
@@ -10,7 +13,7 @@ ROUND_SOC, ROUND_TOLERANCE_SOC = 0.05, 0.004
 """Power that mostly ends at a multiple of this was stopped by a setting, and not by the cells."""
 
 
-class Fade:
+class WatchedTaper:
     def __init__(self, least_mw: float) -> None:
         self._least_mw = least_mw
         self._peak_mw = self._last_mw = self._seconds = 0.0

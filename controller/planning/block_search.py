@@ -1,0 +1,49 @@
+"""Choose visits to an end. They are rare, and each takes a block of its own, so the choice is one of blocks.
+
+Only a gate can free a block. There the promising blocks are tried with one warm LP each, and the best is taken.
+"""
+
+import numpy as np
+
+from controller.planning.inputs import Inputs
+from controller.planning.linear import TOLERANCE, Linear, Solution
+from controller.planning.trips import rank_trips
+from controller.times import HOUR_S
+
+BLOCKS_TRIED = 3
+"""Tuned: for each visit that is added at a gate."""
+DOUBT_EUR_PER_MW = 8.0
+"""Tuned: by so much, per MW of rating, the estimate of a trip may be too low."""
+REVIEW_S = 3 * HOUR_S
+"""Tuned: this often between the gates, the plan looks at the blocks that have come into its horizon."""
+
+
+def search_blocks(linear: Linear, inputs: Inputs) -> Solution | None:
+    problem, kept = inputs.problem, inputs.allowed(0)
+    decides = problem.at_a_gate or problem.review_visits
+    reviews = bool(problem.start_s % REVIEW_S == 0 and inputs.bid_max.any())
+    inherited = linear.solve(inputs, inputs.allowed(problem.last_visits), priced=decides or reviews)
+    if inherited and not (decides or _displaces_reserve(inherited)):
+        return _with_another_visit(linear, inherited, tries=1, doubt_eur=0.0) if reviews else inherited
+
+    best = inherited if inherited and (inherited.visits == kept).all() else linear.solve(inputs, kept)
+    doubt_eur = DOUBT_EUR_PER_MW * linear.site.battery.power_mw
+    while best and (better := _with_another_visit(linear, best, BLOCKS_TRIED, doubt_eur)) is not best:
+        best = better
+    return max(filter(None, (inherited, best)), key=lambda solution: solution.objective_eur, default=None)
+
+
+def _displaces_reserve(solution: Solution) -> bool:
+    """A visit that fitted between the bids may no longer do so once they are sold."""
+    inputs = solution.inputs
+    short = (solution.shortfall_mw > TOLERANCE) & inputs.problem.energy.open
+    return bool(short.any() and np.any(solution.visits != inputs.allowed(0)))
+
+
+def _with_another_visit(linear: Linear, base: Solution, tries: int, doubt_eur: float) -> Solution:
+    """The best of the most promising trips, or `base` if none of them pays."""
+    best = base
+    for gain_eur, visits in rank_trips(linear.site, base)[:tries]:
+        if base.objective_eur + gain_eur + doubt_eur > best.objective_eur:
+            best = linear.solve(base.inputs, visits, best.objective_eur + 0.01) or best
+    return best
