@@ -117,16 +117,16 @@ class Plant:
         """Whether the racks that are connected could hold this power. `most_mw` has the inverter's side."""
         return self.battery.sustains(float(power_mw) / self.racks_share, seconds)
 
-    def most_mw(self, side: int) -> float:
+    def most_mw(self, sign: int) -> float:
         """The most discharge (1) or charge (-1) that would flow now, if the cells allow it."""
-        return min(self._most_mw, self.lets_through_mw[side > 0])
+        return min(self._most_mw, self.lets_through_mw[sign > 0])
 
-    def blocked(self, side: int) -> bool:
+    def blocked(self, sign: int) -> bool:
         """Whether the battery refuses to discharge (1) or to charge (-1), by its deeds or by its limit."""
         shown = self._coupling.show(0.0)
-        limit_mw = shown.discharge_limit_mw if side > 0 else shown.charge_limit_mw
+        limit_mw = shown.discharge_limit_mw if sign > 0 else shown.charge_limit_mw
         closed = limit_mw is not None and limit_mw <= LEAST_ASKED * self.spec.power_mw
-        return closed or self._coupling.refusing == side
+        return closed or self._coupling.refusing == sign
 
     @property
     def frequency_hz(self) -> float:

@@ -184,8 +184,8 @@ def _margin(audit: Audit) -> str:
     )
     if not total:
         return f"Untested, as the battery never reached an end. {said}"
-    held = sum(correction.covered for correction in audit.corrections)
-    return f"It would have held at {held} of {count(total, 'correction')}. {said}"
+    covered = sum(correction.covered for correction in audit.corrections)
+    return f"It would have held at {covered} of {count(total, 'correction')}. {said}"
 
 
 def _fcr(audit: Audit) -> str:

@@ -1,4 +1,4 @@
-"""`truesoc pause`, `resume`, `outage` and `acknowledge`: the operator's orders to a running daemon."""
+"""`truesoc pause`, `resume`, `outage` and `acknowledge`: the operator's instructions to a running daemon."""
 
 import math
 from typing import Annotated, Any
@@ -62,11 +62,11 @@ def acknowledge(file: ConfigFile = None, sets: Sets = None) -> None:
     _send(build_config(file, sets=sets), action="acknowledge")
 
 
-def _send(config: Config, **order: Any) -> None:
-    from controller.daemon.operator.protocol import Order, send
+def _send(config: Config, **instruction: Any) -> None:
+    from controller.daemon.operator.protocol import Instruction, send
     from controller.daemon.store.folder import StateFolder
 
-    answer = send(StateFolder(config.state_dir), Order(**order))
+    answer = send(StateFolder(config.state_dir), Instruction(**instruction))
     if answer.outcome != "done":
         raise (InputError if answer.outcome == "refused" else RunError)(answer.text)
     print(answer.text)

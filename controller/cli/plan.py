@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli import options
+from controller.cli.offline import Setting, with_group
 from controller.config import Config
 from controller.errors import InputError, RunError
 from controller.times import HOUR_S, iso
@@ -17,35 +17,19 @@ if TYPE_CHECKING:
     from controller.planning.plan import Plan
 
 
+@with_group
 def plan(
+    given: Setting,
     soc: Annotated[float, typer.Option(metavar="X", help="The reported SOC, from 0 to 1.")] = 0.5,
-    start: options.Start = None,
-    config_file: options.ConfigFile = None,
-    preset: options.Preset = None,
-    sets: options.Sets = None,
-    seed: options.Seed = None,
-    prices: options.PriceFile = None,
-    fcr_prices: options.FcrPriceFile = None,
-    afrr_prices: options.AfrrPriceFile = None,
-    as_json: options.Json = False,
 ) -> None:
     """Print one plan for a battery that has sold nothing yet. Touches no device."""
 
     if not 0 <= soc <= 1:
         mend = f"; for {soc:g} % write {soc / 100:g}" if 1 < soc <= 100 else ""
         raise InputError(f"--soc must be from 0 to 1, not {soc:g}{mend}")
-    config = options.build_config(
-        config_file,
-        preset,
-        sets,
-        seed=seed,
-        prices=prices,
-        fcr_prices=fcr_prices,
-        afrr_prices=afrr_prices,
-        defaults=options.OFFLINE_DEFAULTS,
-    )
-    core, planned = _solve(config, start, soc)
-    if as_json:
+    config = given.config()
+    core, planned = _solve(config, given.start, soc)
+    if given.as_json:
         heading = {"policy": config.margin.policy, "synthetic_prices": core.trading.prices.prices.synthetic}
         print(json.dumps(heading | {"plan": planned.as_json(core.site)}))
     else:

@@ -9,16 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli import options
-from controller.cli.backtest import (
-    DEFAULT_HOURS,
-    Exact,
-    Hours,
-    Jobs,
-    check_jobs,
-    checked_scenario,
-    parse_policies,
-)
+from controller.cli.backtest import parse_policies
+from controller.cli.offline import Runs, with_group
 from controller.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,9 +18,9 @@ if TYPE_CHECKING:
     from controller.backtest.scenario import Scenario
 
 
+@with_group
 def sweep(
-    start: options.Start = None,
-    hours: Hours = DEFAULT_HOURS,
+    given: Runs,
     policy: Annotated[
         str, typer.Option(metavar="NAMES", help="Policies, parted by commas, or all.")
     ] = "fixed,adaptive,aware,calibrated",
@@ -50,39 +42,16 @@ def sweep(
     results: Annotated[
         Path, typer.Option(metavar="FILE", help="Keeps finished runs, so that the sweep can be resumed.")
     ] = Path("sweep.jsonl"),
-    as_json: options.Json = False,
-    plant: options.Plant = None,
-    exact: Exact = False,
-    jobs: Jobs = None,
     cluster: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
-    config_file: options.ConfigFile = None,
-    preset: options.Preset = None,
-    sets: options.Sets = None,
-    seed: options.Seed = None,
-    prices: options.PriceFile = None,
-    fcr_prices: options.FcrPriceFile = None,
-    afrr_prices: options.AfrrPriceFile = None,
-    frequency: options.FrequencyFile = None,
 ) -> None:
     """Backtest many tunings, and plot revenue against FCR compliance."""
     from controller.backtest import tables, terminal
     from controller.backtest.report import sweep_page
     from controller.backtest.sweep.grid import MAX_RUNS, Sweep, parse_values, scenarios_of, tunings_of
 
-    config = options.build_config(
-        config_file,
-        preset,
-        sets,
-        seed=seed,
-        prices=prices,
-        fcr_prices=fcr_prices,
-        afrr_prices=afrr_prices,
-        frequency=frequency,
-        flags={"planner.exact": exact or None},
-        defaults=options.OFFLINE_DEFAULTS,
-    )
+    config = given.config()
     values = {
         "margin.fixed": parse_values("--fixed", fixed),
         "margin.w_bar": parse_values("--w-bar", w_bar),
@@ -93,17 +62,16 @@ def sweep(
         raise InputError(f"--seeds must be from 1 to {MAX_RUNS}, not {seeds}")
     if not 0 <= compliance <= 1:
         raise InputError(f"--compliance {compliance:g}: write a share from 0 to 1, such as 0.99")
-    if cluster is not None and (jobs is not None or not cluster.strip()):
+    if cluster is not None and (given.jobs is not None or not cluster.strip()):
         raise InputError("--cluster takes an address such as tcp://HOST:8786, and does not go with --jobs")
-    check_jobs(jobs)
-    terminal.check_output("--report", report, config, [config_file, results])
-    terminal.check_output("--results", results, config, [config_file])
-    base = checked_scenario(config, start, hours, plant)
+    terminal.check_output("--report", report, config, [given.config_file, results])
+    terminal.check_output("--results", results, config, [given.config_file])
+    base = given.scenario(config)
     scenarios = scenarios_of(base, tunings, range(config.seed, config.seed + seeds))
 
-    found = Sweep(tunings, _run(scenarios, results, jobs, cluster), compliance)
+    found = Sweep(tunings, _run(scenarios, results, given.jobs, cluster), compliance)
 
-    if as_json:
+    if given.as_json:
         if found.warning:
             print(found.warning, file=sys.stderr)
         print(json.dumps(found.as_json()))

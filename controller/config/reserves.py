@@ -4,6 +4,7 @@ Up means that the battery discharges, and down that it charges. FCR is sold in b
 aFRR in each direction apart. Reserves that are sold for the same time add up, in power and in energy held.
 """
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -36,6 +37,12 @@ class Reserve:
     down: bool
     pay_as_bid: bool
     """If so, an award earns its own price, in EUR/MW/h. If not, the clearing price, in EUR/MW for the block."""
+    follows_frequency: bool
+    """If so, the frequency calls it, and an alert state excuses a lack of its energy. If not, the TSO's setpoint."""
+    device_answers: bool
+    """The device works out the call by itself. If not, we add it to the setpoint."""
+    moves_energy: bool
+    """Whether its calls are taken to flow at all."""
     min_mw: float
     step_mw: float
     max_mw: float
@@ -44,6 +51,8 @@ class Reserve:
     """The available power has to be this many times the reserve."""
     response_s: float
     """A full activation must be delivered within this time."""
+    reaction_s: float
+    """The power has to begin to follow within this time."""
     sustain_h: float
     """A full activation must be sustainable for this long: the energy held, in MWh per MW."""
     supply_per_mw: float
@@ -85,7 +94,7 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
         power_share: float,
     ) -> Reserve:
         up, down = product is not Product.AFRR_DOWN, product is not Product.AFRR_UP
-        sustain_h = rules.sustain_minutes / 60
+        is_fcr, sustain_h = product is Product.FCR, rules.sustain_minutes / 60
         grid_mw = [config.grid.export_mw] * up + [config.grid.import_mw] * down
         limits_mw = rated_mw / power_ratio, rules.prequalified_mw, *grid_mw
         return Reserve(
@@ -94,12 +103,16 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
             enabled=rules.enabled,
             up=up,
             down=down,
-            pay_as_bid=product in AFRR,
+            pay_as_bid=not is_fcr,
+            follows_frequency=is_fcr,
+            device_answers=is_fcr and config.control.device_droop,
+            moves_energy=fcr.activation or not is_fcr,
             min_mw=rules.min_mw,
             step_mw=rules.step_mw,
             power_ratio=power_ratio,
             max_mw=min(mw for mw in limits_mw if mw is not None),
             response_s=rules.response_seconds,
+            reaction_s=min(math.inf if is_fcr else afrr.reaction_seconds, rules.response_seconds),
             sustain_h=sustain_h,
             supply_per_mw=-config.battery.soc_change(0, sustain_h) * up,
             absorb_per_mw=config.battery.soc_change(sustain_h, 0) * down,

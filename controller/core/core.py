@@ -16,9 +16,9 @@ from controller.config.site import Site
 from controller.core import modes
 from controller.core.availability import availability_of
 from controller.core.dispatch import Dispatcher, afrr_call_mw, scheduled_mw
+from controller.core.instructions import Instructions
 from controller.core.learning.learning import Learning
 from controller.core.memory import Memory, Outage
-from controller.core.orders import Orders
 from controller.core.reserve.compliance import Compliance
 from controller.core.sensing.sensing import Sensing, Tick
 from controller.core.sensing.validation import Snapshot
@@ -57,7 +57,7 @@ class Core:
         self.device = self.sensing.device
         self.learning = Learning(self.site, self.memory)
         self.compliance = Compliance(self.site, self.device, self.memory)
-        self.orders = Orders(self.memory, config.control.shadow)
+        self.instructions = Instructions(self.memory, config.control.shadow)
         self.trading = Trading(self.site, self.memory, self.device.powers, prices, bids, quarters)
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site, self.device.powers)
@@ -70,7 +70,10 @@ class Core:
 
     def observe(self, now_s: float, reading: Reading | None, *, written: bool = True) -> Recalibration | None:
         """Take a reading, if any, and whether the device took the last command. Returns a finished recalibration."""
-        sent, out = None if self.config.control.shadow else self.last_command, self.orders.in_outage(now_s)
+        sent, out = (
+            None if self.config.control.shadow else self.last_command,
+            self.instructions.in_outage(now_s),
+        )
         tick = self.sensing.observe(now_s, reading, sent, written, out)
         found = self.learning.observe(tick)
         self.tick_seconds, self.unwatched_s = tick.seconds, tick.unwatched_s
@@ -79,13 +82,13 @@ class Core:
             self.planning.request(tick.replan, urgent=True)
         if self.trading.bidding.note(tick.snapshot, self.available, out):
             self.planning.overtake("limits")
-        if self.orders.awaits_handover:
+        if self.instructions.awaits_handover:
             self.trading.begin_at(now_s)
-        if self.orders.resume_if_due(now_s):
+        if self.instructions.resume_if_due(now_s):
             self.planning.overtake("operator")
         if decided := self.trading.stand_in(now_s):
             self.take(decided)
-        if self.orders.keeps_accounts:
+        if self.instructions.keeps_accounts:
             self._account(tick, reading)
         return found
 
@@ -95,7 +98,7 @@ class Core:
 
     def _account(self, tick: Tick, reading: Reading | None) -> None:
         trading, dispatch, middle_s = self.trading, self.dispatcher.last, self.now_s - tick.seconds / 2
-        absent = self.orders.absence(middle_s, trading.ledger) is not None
+        absent = self.instructions.absence(middle_s, trading.ledger) is not None
         # An outage that begins now takes nothing from the time before.
         there = self._availability(middle_s) if self.memory.outages else self.available
         self.compliance.add(tick, there, trading.ledger.sold_mw(middle_s), dispatch, absent)
@@ -124,7 +127,7 @@ class Core:
                 wanted_mw = visitor.power_mw(now_s, plan, wanted_mw, estimate, sold_mw)
         there, past_limits = self.available, visitor.past_limits
         command = self.dispatcher.command(mode, self.snapshot, there, wanted_mw, sold_mw, past_limits)
-        self.last_command = self.orders.allow(command)
+        self.last_command = self.instructions.allow(command)
         return self.last_command
 
     # Each plan
@@ -170,12 +173,12 @@ class Core:
         self.planning.overtake("award", [span for change in changes for span in change.moved_s(self.now_s)])
 
     def pause(self, paused: bool = True, until_s: float | None = None) -> None:
-        self.orders.pause(paused, until_s)
+        self.instructions.pause(paused, until_s)
         self.planning.overtake("operator")
 
     def declare_outage(self, outage: Outage | None) -> None:
         """Add a span in which the battery is out. None ends them all."""
-        self.orders.declare_outage(self.now_s, outage)
+        self.instructions.declare_outage(self.now_s, outage)
         self.available = self._availability(self.now_s)
         self.planning.overtake("operator")
 
@@ -203,7 +206,7 @@ class Core:
     @property
     def absence(self) -> str | None:
         """Why reserve that is sold is not ours to hold now."""
-        return self.orders.absence(self.now_s, self.trading.ledger)
+        return self.instructions.absence(self.now_s, self.trading.ledger)
 
     def obstacle(self, product: Product) -> str | None:
         """Why this reserve is not there now, whatever power and energy there are."""
@@ -227,7 +230,11 @@ class Core:
     @property
     def headroom(self) -> Headroom | None:
         """What is safe to sell. None while the SOC is unknown."""
-        estimate, growth, paused = self.learning.estimate, self.planning.margin_growth, self.orders.paused
+        estimate, growth, paused = (
+            self.learning.estimate,
+            self.planning.margin_growth,
+            self.instructions.paused,
+        )
         return self.trading.headroom(self.available, estimate, growth, paused) if estimate else None
 
     @property
@@ -236,15 +243,15 @@ class Core:
             modes.Situation(
                 snapshot=self.snapshot,
                 settled=self.sensing.settled,
-                outage=self.orders.in_outage(self.now_s),
-                paused=self.orders.paused,
+                outage=self.instructions.in_outage(self.now_s),
+                paused=self.instructions.paused,
                 has_plan=self.valid_plan is not None,
             )
         )
 
     @property
     def _may_trade(self) -> bool:
-        return self.mode.bids and not self.orders.paused and self.trading.held is None
+        return self.mode.bids and not self.instructions.paused and self.trading.suspended is None
 
     @property
     def _may_bid(self) -> bool:

@@ -75,22 +75,29 @@ class Dispatcher:
             left_mw = to_limit_mw[direction] - direction.sign * power_mw
             if (size_mw := min(held_mw.pop(product, 0.0), left_mw)) > 0:
                 held_mw[product] = size_mw
-        called_mw, own_droop = self._calls(seen, there, held_mw), self._control.device_droop
+        called_mw, reserves = self._calls(seen, there, held_mw), self._site.reserves
         self.last = Dispatch(power_mw, sold_mw, held_mw, called_mw, retry and mode.schedule)
-        power_mw += sum(mw for product, mw in called_mw.items() if product in AFRR_OF or not own_droop)
+        power_mw += sum(mw for product, mw in called_mw.items() if not reserves[product].device_answers)
         power_mw, fcr_mw = within(power_mw, there.allowed_mw), held_mw.get(Product.FCR, 0.0)
-        return Command(power_mw=power_mw, fcr_mw=fcr_mw, device_droop=own_droop) if mode.writes else None
+        return (
+            Command(power_mw=power_mw, fcr_mw=fcr_mw, device_droop=self._control.device_droop)
+            if mode.writes
+            else None
+        )
 
     def _hold(self, sold_mw: Sizes, allowed_mw: Both[float]) -> dict[Product, float]:
-        # With one direction derated, FCR stays up for the other, and an alarm says that it is short.
-        fcr_mw = min(sold_mw.get(Product.FCR, 0.0), max(allowed_mw))
-        if self._control.device_droop:
-            # The device keeps its droop within its own limits, but it knows nothing of the grid's.
-            fcr_mw = min(fcr_mw, *self._site.grid_mw)
-        held_mw = {Product.FCR: fcr_mw}
-        for product, most_mw in zip(AFRR_OF, allowed_mw, strict=True):
-            held_mw[product] = min(sold_mw.get(product, 0.0), most_mw - fcr_mw)
-        return {product: size_mw for product, size_mw in held_mw.items() if size_mw > 0}
+        held_mw: dict[Product, float] = {}
+        for product, reserve in self._site.reserves.items():
+            if not (size_mw := sold_mw.get(product, 0.0)):
+                continue
+            # With one direction derated, a reserve stays up for its other one, and an alarm says that it is short.
+            ways = (way for way in DIRECTIONS if way.calls(reserve))
+            most_mw = max(allowed_mw[way] - need(self._site, held_mw, way).power_mw for way in ways)
+            # The device keeps its own droop within its own limits, but it knows nothing of the grid's.
+            grid_mw = min(self._site.grid_mw) if reserve.device_answers else math.inf
+            if (size_mw := min(size_mw, most_mw, grid_mw)) > 0:
+                held_mw[product] = size_mw
+        return held_mw
 
     def _calls(self, seen: Snapshot, there: Availability, held_mw: Sizes) -> dict[Product, float]:
         called_mw, fcr_mw = {}, held_mw.get(Product.FCR, 0.0)

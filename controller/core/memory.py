@@ -91,7 +91,7 @@ class Memory:
     resume_s: float | None = None
     outages: list[Outage] = field(default_factory=list)
     serial: int = 0
-    """Counts the operator's orders and the trader's messages. This and the next two are the store's."""
+    """Counts the operator's instructions and the trader's messages. This and the next two are the store's."""
     mirrored: bool = False
     """A copy of the orders lies beside the store."""
     restored_s: float | None = None

@@ -11,7 +11,7 @@ from controller.daemon.background import Disk, own_thread
 from controller.daemon.device import Device
 from controller.daemon.operator.server import serve_control
 from controller.daemon.recorder import Recorder
-from controller.daemon.solver.planning import Planning
+from controller.daemon.solver.planning import Replanning
 from controller.daemon.solver.process import Solver
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.store.recovery import open_store, switch_shadow
@@ -74,7 +74,7 @@ async def assemble(
         )
         writer = StoreWriter(core, folder, disk, store, stored)
         del stored  # The core lets go of what grows old, and this would not.
-        planning, intake = Planning(core, solver, writer), Intake(core, writer)
+        planning, intake = Replanning(core, solver, writer), Intake(core, writer)
         inbox = Inbox(folder.inbox, disk, intake, config.store.retention_days)
         bulletins = Bulletins(core, disk, Outbox(folder.outbox))
         recorder = Recorder(core, folder.record, thread("record"))

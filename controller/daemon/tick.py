@@ -14,7 +14,7 @@ from controller.daemon.alarms import Raised, ShellAlarm
 from controller.daemon.device import Device
 from controller.daemon.histogram import Histogram
 from controller.daemon.recorder import Recorder
-from controller.daemon.solver.planning import Planning
+from controller.daemon.solver.planning import Replanning
 from controller.daemon.store.journal import Kind
 from controller.daemon.store.writer import DAMAGED, StoreWriter
 from controller.daemon.trader.bulletins import Bulletins
@@ -37,7 +37,7 @@ class Daemon:
         clock: Clock,
         device: Device,
         writer: StoreWriter,
-        planning: Planning,
+        planning: Replanning,
         intake: Intake,
         inbox: Inbox,
         bulletins: Bulletins,

@@ -25,14 +25,10 @@ AGE_HOURS = np.diff(
     np.geomspace(6, 3000, 14), prepend=0
 )  # Numerical: the periods of the future beyond the horizon.
 PERIOD_HOURS = 8  # Numerical: those within it.
-URGENCY, NEAR_CAP = (
-    3.0,
-    0.75,
-)  # Tuned: a visit is worth so many ordinary ones if urgent, as from this share of the cap.
-WAY_BACK_LOAD, RESIDUAL_HOURS = (
-    0.5,
-    24,
-)  # Tuned: a plan takes the margin so long after a visit as what that leaves.
+URGENCY, NEAR_CAP = 3.0, 0.75
+"""Tuned: a visit is worth so many ordinary ones if urgent, as from this share of the cap."""
+WAY_BACK_LOAD, RESIDUAL_HOURS = 0.5, 24
+"""Tuned: a plan takes the margin so long after a visit as what that leaves."""
 LEAST_USABLE, LEAST_CLEARED = 0.1, 1e-3  # Numerical: they are divided by.
 WIDEST = 0.5  # Physics: with this margin each way, the SOC could be anything.
 

@@ -4,7 +4,8 @@ from controller.config.site import Site
 from controller.margins.calibrated import Calibrated
 from controller.margins.estimation.estimator import Estimator
 from controller.margins.paper import Adaptive, AdaptiveState, Aware, Fixed
-from controller.margins.policy import Policy
+
+Policy = Fixed | Calibrated
 
 
 def choose_policy(site: Site, adaptive: AdaptiveState, estimator: Estimator) -> Policy:

@@ -1,15 +1,16 @@
 """What every margin policy is told, and what it has to answer.
 
-The true SOC is taken to lie within `margin` of the reported SOC plus `centre`.
+A policy observes each reading, gives an estimate for a reported SOC, and a prospect for the outlook of a plan. It takes
+the true SOC to lie within its `margin` of the reported SOC plus its `centre`. Its `rule` says what a visit does. If it
+`learns`, its margin is the estimator's, and the device has to confirm each visit.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from controller.arrays import Floats, Mask
 from controller.availability.direction import HIGH, LOW, Both
 from controller.config.reserves import Product
-from controller.planning.problem import MarginPath, VisitRule
+from controller.planning.problem import MarginPath
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -84,22 +85,3 @@ class Prospect:
     soc_drift: Floats
     """The SOC change in each step that power and the configured efficiencies do not explain."""
     visit_sides: tuple[int, ...] = HIGH, LOW
-
-
-class Policy(Protocol):
-    rule: VisitRule
-    learns: bool
-    """Whether the margin is the estimator's. Its visits then have to be confirmed by the device."""
-
-    @property
-    def margin(self) -> float: ...
-
-    @property
-    def centre(self) -> float: ...
-
-    def observe(self, seen: Observation) -> None: ...
-
-    def estimate(self, soc: float) -> Estimate:
-        """From the reported SOC."""
-
-    def prospect(self, outlook: Outlook) -> Prospect: ...

@@ -19,13 +19,10 @@ from controller.margins.estimation.priors import Priors
 from controller.planning.problem import VisitRule
 from controller.times import DAY_S
 
-CLEARED = (
-    1e-3  # Numerical: what a visit leaves of the margin. Not zero, as the margin's closed form divides by it.
-)
-KNEE_DEPTH, KNEE_LEAVES = (
-    0.03,
-    0.3,
-)  # Tuned: a stay so deep in a knee is planned to leave this share of the margin.
+CLEARED = 1e-3
+"""Numerical: what a visit leaves of the margin. Not zero, as the margin's closed form divides by it."""
+KNEE_DEPTH, KNEE_LEAVES = 0.03, 0.3
+"""Tuned: a stay so deep in a knee is planned to leave this share of the margin."""
 EXACT = 1e-4  # Numerical: a capacity with less doubt is known.
 CAPACITY_DOUBT, CAPACITY_PAUSE_S, FRESH_ENOUGH = 0.05, 7 * DAY_S, 0.7
 """Tuned: once the capacity is less certain than this, the other end is visited, but only so long after the last time,

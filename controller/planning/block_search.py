@@ -6,12 +6,12 @@ Only a gate can free a block. There the promising blocks are tried with one warm
 import numpy as np
 
 from controller.planning.inputs import Inputs
-from controller.planning.linear import TOLERANCE, Linear, Solution
+from controller.planning.linear import BETTER_EUR, TOLERANCE, Linear, Solution
 from controller.planning.trips import rank_trips
 from controller.times import HOUR_S
 
-BLOCKS_TRIED = 3
-"""Tuned: for each visit that is added at a gate."""
+MOST_VISITS, BLOCKS_TRIED = 4, 2
+"""Tuned: the visits that a gate may add, and the blocks that it tries for each."""
 DOUBT_EUR_PER_MW = 8.0
 """Tuned: by so much, per MW of rating, the estimate of a trip may be too low."""
 REVIEW_S = 3 * HOUR_S
@@ -28,7 +28,9 @@ def search_blocks(linear: Linear, inputs: Inputs) -> Solution | None:
 
     best = inherited if inherited and (inherited.visits == kept).all() else linear.solve(inputs, kept)
     doubt_eur = DOUBT_EUR_PER_MW * linear.site.battery.power_mw
-    while best and (better := _with_another_visit(linear, best, BLOCKS_TRIED, doubt_eur)) is not best:
+    for _ in range(MOST_VISITS):
+        if best is None or (better := _with_another_visit(linear, best, BLOCKS_TRIED, doubt_eur)) is best:
+            break
         best = better
     return max(filter(None, (inherited, best)), key=lambda solution: solution.objective_eur, default=None)
 
@@ -45,5 +47,5 @@ def _with_another_visit(linear: Linear, base: Solution, tries: int, doubt_eur: f
     best = base
     for gain_eur, visits in rank_trips(linear.site, base)[:tries]:
         if base.objective_eur + gain_eur + doubt_eur > best.objective_eur:
-            best = linear.solve(base.inputs, visits, best.objective_eur + 0.01) or best
+            best = linear.solve(base.inputs, visits, best.objective_eur + BETTER_EUR) or best
     return best

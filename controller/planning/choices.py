@@ -13,6 +13,7 @@ from controller.planning.problem import VisitRule
 def add_choices(m: Model, site: Site, rule: VisitRule, reserves: tuple[Reserve, ...]) -> Model:
     rated_mw = site.battery.power_mw
     m.charging = pyo.Var(m.steps, domain=pyo.Binary)
+    m.spread = pyo.Var(m.sides, [1, -1], m.steps, bounds=(0, 1))
     m.lots = pyo.Var(m.reserves, m.steps, domain=pyo.NonNegativeIntegers)
     m.one_direction, m.whole_lots, m.visits_where_allowed = (pyo.ConstraintList() for _ in range(3))
     m.uncertainty_grows, m.uncertainty_shrinks, m.margin_covers, m.waivers = (
@@ -47,5 +48,11 @@ def add_choices(m: Model, site: Site, rule: VisitRule, reserves: tuple[Reserve, 
             visits = sum(m.visit[to, k] for to in (SIDES if symmetric(reserves) else [side]) for k in way)
             m.waivers.add(m.waived[side, t] >= m.always_waived[side, t])
             m.waivers.add(m.waived[side, t] <= m.always_waived[side, t] + m.margin_bars_visits)
-            m.waivers.add(m.waived[side, t] <= m.always_waived[side, t] + visits)
+            # A waiver spreads from the way to a visit, forward and backward, up to the edges of its block.
+            for to, edge in ((1, t), (-1, t + 1)):
+                joined = (m.spread[side, to, t - to], 1 - m.block_begins[edge]) if t - to in m.steps else (0,)
+                for most in joined:
+                    m.waivers.add(m.spread[side, to, t] <= visits + most)
+            spread = m.spread[side, 1, t] + m.spread[side, -1, t]
+            m.waivers.add(m.waived[side, t] <= m.always_waived[side, t] + spread)
     return m

@@ -65,7 +65,8 @@ class Inputs:
     always_waived: PerSide
     """Steps with no margin and so no reserve: it is out of reach, or there is nothing to decide or protect."""
     margin_bars_visits: Annotated[bool, ()]
-    """Such a margin could never shrink, so it is waived on the way to a visit."""
+    """Such a margin could never shrink, so it is waived in the blocks that a visit takes from the reserves."""
+    block_begins: PerStep
     target: PerSide
     visit_slack: PerStep
     """How far short of its target a visit may be planned."""
@@ -152,6 +153,7 @@ class Inputs:
             extra=extra,
             always_waived=_paired(reserves, out_of_reach | problem.settled(site)),
             margin_bars_visits=into_margin > 0,
+            block_begins=new_block.max(axis=0),
             target=np.broadcast_to(TOWARD * target, extra.shape),
             visit_slack=kept.sum(axis=0),
             kept=kept,
@@ -177,7 +179,9 @@ class Inputs:
         if not self.margin_bars_visits or not visits.any():
             return self.always_waived
         way = near(visits, before=self.rule.dwell_steps + self.approach_steps, after=self.approach_steps - 1)
-        return self.always_waived | (_paired(self.reserves, way) & self.unsold)
+        block = self.block_begins.cumsum()
+        blocks = np.array([np.bincount(block, steps)[block] > 0 for steps in way])
+        return np.asarray(self.always_waived | ((blocks | _paired(self.reserves, way)) & self.unsold))
 
 
 INPUTS: dict[str, tuple[str, ...]] = {

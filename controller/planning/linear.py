@@ -16,6 +16,7 @@ from controller.planning.program import Program
 SecondsLeft = Callable[[], float]
 TOLERANCE = 1e-6
 """Numerical: in MW, in lots or in SOC. It keeps 2.9999999 lots from being rounded down."""
+BETTER_EUR = 1e-3  # Numerical: a plan has to gain this much to count as better.
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from controller.planning.linear import TOLERANCE, Linear, Solution
 
 BUDGET = 30
 """Tuned: LPs for one block. Past them, the best lots so far are taken."""
-GAP_EUR_PER_MW = 0.1
+GAP_EUR_PER_MW = 2.0
 """Tuned: gains smaller than this, per MW of rating, are not looked for."""
 
 

@@ -13,6 +13,8 @@ from controller.planning.linear import Solution
 from controller.planning.problem import Visits
 from controller.times import HOUR_S
 
+NEARLY = 0.98  # Numerical: the losses of charging must not cost a trip a whole further step.
+
 
 def margin_gain_eur(base: Solution, patterns: Visits) -> Floats:
     """What each pattern's margin is worth over that of `base`, to first order."""
@@ -50,8 +52,8 @@ def _trip_eur(site: Site, base: Solution, side: int, first: np.ndarray, last: np
     arrival = (first - inputs.rule.dwell_steps).clip(0)
     away = (side * (inputs.target[direction, 0] - values["soc"])).clip(0)
     travelled = np.append(0, np.cumsum(inputs.speed * inputs.problem.energy.open))
-    sets_out = np.searchsorted(travelled, travelled[arrival] - 0.98 * away[arrival], side="right") - 1
-    is_back = np.searchsorted(travelled, travelled[last] + 0.98 * away[last])
+    sets_out = np.searchsorted(travelled, travelled[arrival] - NEARLY * away[arrival], side="right") - 1
+    is_back = np.searchsorted(travelled, travelled[last] + NEARLY * away[last])
     edges = np.array([0, *inputs.block_edges, site.steps])
     begin = edges[np.searchsorted(edges, np.minimum(sets_out, arrival - 1).clip(0), side="right") - 1]
     end = edges[np.searchsorted(edges, np.maximum(is_back, last + 1).clip(max=site.steps))]

@@ -9,8 +9,8 @@ from typing import Any
 
 from controller.availability.direction import SIDES
 from controller.config import Config
-from controller.daemon.store.history import Capacity
-from controller.daemon.store.journal import Span
+from controller.daemon.store.history import CapacityRow
+from controller.daemon.store.journal import Episode
 from controller.daemon.store.reader import Carried, Reader
 from controller.daemon.summaries import revenue_row, summary_row
 from controller.daemon.trader.rows import deal_row
@@ -68,7 +68,7 @@ def compile_statement(config: Config, store: Reader, period: Period) -> Json:
         "recalibrations": [
             _recalibration(found) for found in store.rows(Recalibration, "recalibrations", *span)
         ],
-        "capacity": [_capacity(known, calendar) for known in store.rows(Capacity, "capacities", *span)],
+        "capacity": [_capacity(known, calendar) for known in store.rows(CapacityRow, "capacities", *span)],
         "alarms": [_span(one, period) for one in spans if one.kind == "alarm"],
         "downtime": [_span(one, period) for one in spans if one.kind != "alarm"],
     }
@@ -130,12 +130,12 @@ def _recalibration(found: Recalibration) -> Json:
     }
 
 
-def _capacity(known: Capacity, calendar: Calendar) -> Json:
+def _capacity(known: CapacityRow, calendar: Calendar) -> Json:
     values = asdict(known)
     return {"day": calendar.day_of(values.pop("at_s")).isoformat()} | values
 
 
-def _span(span: Span, period: Period) -> Json:
+def _span(span: Episode, period: Period) -> Json:
     """`seconds` is the part that lies in the period."""
     length_s = span.end_s - span.start_s
     share = period.overlap_s(span.start_s, span.end_s) / length_s if length_s else 0.0

@@ -70,18 +70,18 @@ class Lane:
                 own = clock[part.rows]
                 own.refuse_skipped(~np.isnan(part.values), ", ".join(self.timeline.zones_taken), self._notes)
                 if own.repeated.any():
-                    held = own[own.repeated], part.values[own.repeated]
-                    self._twice.setdefault((part.channel, part.unit), []).append(held)
+                    repeats = own[own.repeated], part.values[own.repeated]
+                    self._twice.setdefault((part.channel, part.unit), []).append(repeats)
                 if (sure := own.earlier_s == own.later_s).any():
                     instants_s = (own.walls_s - own.earlier_s)[sure]
                     yield Samples(part.channel, part.unit, own.lines[sure], instants_s, part.values[sure])
 
     def finish(self) -> Iterator[Samples]:
         yield from self._release()
-        for (channel, unit), held in self._twice.items():
-            clock = Clock.joined([clock for clock, _ in held])
+        for (channel, unit), repeats in self._twice.items():
+            clock = Clock.joined([clock for clock, _ in repeats])
             second = clock.second_pass(newest_first=self._direction < -1)
             instants_s = clock.walls_s - np.where(second, clock.later_s, clock.earlier_s)
             yield Samples(
-                channel, unit, clock.lines, instants_s, np.concatenate([values for _, values in held])
+                channel, unit, clock.lines, instants_s, np.concatenate([values for _, values in repeats])
             )

@@ -1,7 +1,7 @@
 """A string of LFP cells, as three of them: the fullest, an average one and the emptiest.
 
 Charge is in shares of the nameplate. Current is per unit: 1 carries the rated power at the mean voltage, and
-positive is discharge. A side is 1 toward empty and -1 toward full, like the current that leads there.
+positive is discharge. An end is named by the sign of the current that leads there: 1 is empty and -1 is full.
 """
 
 import math
@@ -88,13 +88,13 @@ class Cells:
         """The charge between the first cell that is full and the first that is empty."""
         return self.health - self.imbalance
 
-    def room(self, side: int) -> float:
+    def room(self, sign: int) -> float:
         """The charge that can still flow toward one end."""
-        return self.drawn if side < 0 else self.health - self.imbalance - self.drawn
+        return self.drawn if sign < 0 else self.health - self.imbalance - self.drawn
 
-    def most_current(self, side: int, room: float) -> float:
+    def most_current(self, sign: int, room: float) -> float:
         """The magnitude that holds the leading cell at its voltage limit: the constant-voltage taper."""
-        rooms = self._rooms[side]
+        rooms = self._rooms[sign]
         if room >= rooms[-1]:
             return HIGHEST_CURRENT
         if room <= 0:

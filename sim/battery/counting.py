@@ -56,7 +56,7 @@ class CountingBms:
     def __init__(self, habits: Habits, soc: float, seed: int) -> None:
         self.habits = habits
         self.stopped = 0
-        """The side toward which it allows no current: -1 at full, 1 at empty, or else 0."""
+        """The sign of the current that it does not allow: -1 at full, 1 at empty, or else 0."""
         self._count = max(0.0, min(habits.full_soc, soc))
         self._owed = 0.0
         """The part of a reset at full that the ramp has not shown yet."""
@@ -97,9 +97,9 @@ class CountingBms:
             elif not drawn:
                 self._reset()
 
-    def stop(self, side: int) -> None:
+    def stop(self, sign: int) -> None:
         """The cell voltages say that this end is reached."""
-        self.stopped, self._since_stop, self._stopped_s = side, 0.0, 0.0
+        self.stopped, self._since_stop, self._stopped_s = sign, 0.0, 0.0
         self._reset()
 
     def watch(self, lowest_v: float) -> None:

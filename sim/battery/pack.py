@@ -45,23 +45,23 @@ class Pack:
         cells, converter = self.cells, self.spec.converter
         asked = max(-1.0, min(1.0, power_mw / self._rated_mw))
         dc = converter.dc(asked)
-        side = 1 if dc > 0 else -1
+        sign = 1 if dc > 0 else -1
         left_h, energy = seconds / 3600, 0.0
         while left_h > 0:
-            hours, room = left_h, cells.room(side)
+            hours, room = left_h, cells.room(sign)
             current = wanted = cells.current_for(dc)
             per_hour = abs(wanted) * cells.c_rate
-            if self.bms.stopped == side:
+            if self.bms.stopped == sign:
                 current = 0.0
             elif room - per_hour * hours < cells.taper_room:
                 if per_hour * hours > TAPER_STEP:
                     hours = TAPER_STEP / per_hour
-                current = side * self._allowed(side, abs(wanted), room)
+                current = sign * self._allowed(sign, abs(wanted), room)
             self._power = asked if current == wanted else self._held_back(asked, current)
             self.bms.count(cells.flow(current, hours), hours, cells.health)
             energy += self._power * hours
             left_h -= hours
-        if side > 0 and self.spec.bms.steps_down:
+        if sign > 0 and self.spec.bms.steps_down:
             self.bms.watch(cells.voltages_v()[1])
         mean = energy * 3600 / seconds if seconds else self._power
         return (mean - converter.auxiliary) * self._rated_mw
@@ -87,10 +87,10 @@ class Pack:
         if not power_mw:
             return True
         cells, dc = self.cells, self.spec.converter.dc(power_mw / self._rated_mw)
-        side = 1 if dc > 0 else -1
-        if abs(power_mw) > self._rated_mw * (1 + 1e-9) or self.bms.stopped == side:
+        sign = 1 if dc > 0 else -1
+        if abs(power_mw) > self._rated_mw * (1 + 1e-9) or self.bms.stopped == sign:
             return False
-        room, per_current = cells.room(side), cells.c_rate * seconds / 3600
+        room, per_current = cells.room(sign), cells.c_rate * seconds / 3600
         if room - WORST_CURRENT_PER_POWER * abs(dc) * per_current > cells.taper_room:
             return True
         moved, step = 0.0, per_current / LOOKAHEAD_STEPS
@@ -99,13 +99,13 @@ class Pack:
             current = cells.current_for(dc, moved + current * step / 2)
             moved += current * step
         needed = max(abs(cells.current_for(dc, moved)), self.spec.bms.tail_current)
-        return cells.most_current(side, room - abs(moved)) >= needed
+        return cells.most_current(sign, room - abs(moved)) >= needed
 
-    def _allowed(self, side: int, wanted: float, room: float) -> float:
+    def _allowed(self, sign: int, wanted: float, room: float) -> float:
         """The magnitude of the current that the BMS lets through near an end. It stops at the end itself."""
-        most, habits = self.cells.most_current(side, room), self.spec.bms
-        if most < habits.tail_current or (most < wanted and side > 0 and not habits.tapers_at_empty):
-            self.bms.stop(side)
+        most, habits = self.cells.most_current(sign, room), self.spec.bms
+        if most < habits.tail_current or (most < wanted and sign > 0 and not habits.tapers_at_empty):
+            self.bms.stop(sign)
             return 0.0
         return min(wanted, most)
 
@@ -116,12 +116,12 @@ class Pack:
             return min(power, max(asked, -self.spec.bms.trickle))  # The balancers burn it.
         return power
 
-    def _limit(self, side: int) -> float:
+    def _limit(self, sign: int) -> float:
         cells = self.cells
-        if self.bms.stopped == side:
-            return self.bms.limit_at_full if side < 0 else 0.0
-        room = cells.room(side)
-        if room > cells.taper_room or (side > 0 and not self.spec.bms.tapers_at_empty):
+        if self.bms.stopped == sign:
+            return self.bms.limit_at_full if sign < 0 else 0.0
+        room = cells.room(sign)
+        if room > cells.taper_room or (sign > 0 and not self.spec.bms.tapers_at_empty):
             return 1.0
-        current = side * max(cells.most_current(side, room), self.spec.bms.tail_current)
-        return max(0.0, min(1.0, side * self.spec.converter.ac(cells.power_at(current))))
+        current = sign * max(cells.most_current(sign, room), self.spec.bms.tail_current)
+        return max(0.0, min(1.0, sign * self.spec.converter.ac(cells.power_at(current))))

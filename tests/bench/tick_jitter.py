@@ -20,7 +20,7 @@ import aiohttp
 import numpy as np
 import psutil
 
-from controller.daemon.operator.protocol import Order, send
+from controller.daemon.operator.protocol import Instruction, send
 from controller.daemon.store.folder import StateFolder
 from controller.record.export import write_csv
 from controller.record.folder import RecordFolder
@@ -63,7 +63,9 @@ async def main(seconds="180", planner="exact"):
                 async with aiohttp.ClientSession(f"http://{keys['http.listen']}") as http:
                     for second in range(int(seconds)):
                         if second % 5 == 0:  # Asks for the next plan.
-                            await asyncio.to_thread(send, StateFolder(Path(folder)), Order(action="resume"))
+                            await asyncio.to_thread(
+                                send, StateFolder(Path(folder)), Instruction(action="resume")
+                            )
                         for path in ("/api/status", "/api/plan", "/api/bids", "/api/history", "/metrics"):
                             async with http.get(path) as response:
                                 text = await response.text()

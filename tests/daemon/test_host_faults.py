@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from controller.daemon.operator.protocol import Order
+from controller.daemon.operator.protocol import Instruction
 from controller.daemon.operator.server import obey
 from controller.daemon.trader.outbox import Outbox
 from controller.errors import RunError
@@ -135,7 +135,7 @@ async def test_with_a_full_disk_the_battery_runs_on_and_nothing_is_promised(tmp_
             metrics = await site.metrics()
             assert metrics["alarm{store_failing}"] == metrics["alarm{bidding_held}"] == 1
             assert metrics["store_failures_total"] >= 1
-            answer = await obey(site.daemon, Order(action="resume"))
+            answer = await obey(site.daemon, Instruction(action="resume"))
             assert answer.outcome == "failed"
         await site.all_well()
 
@@ -207,7 +207,7 @@ async def test_a_damaged_store_is_kept_and_holds_bidding_until_the_operator_acts
             assert [aside.read_bytes() for aside in site.state_dir.glob("damaged-*")] == damaged
 
         assert (await site.award(bids[0], 2))[0] == 200
-        assert (await obey(site.daemon, Order(action="acknowledge"))).outcome == "done"
+        assert (await obey(site.daemon, Instruction(action="acknowledge"))).outcome == "done"
         await site.start()
         await site.tick()
         assert await site.pending("day_ahead")
@@ -225,7 +225,7 @@ async def test_a_backup_from_before_the_gate_does_not_lead_to_a_second_bid(tmp_p
         await site.start()
         await site.tick()
         assert "store_damaged" in site.alarms
-        await obey(site.daemon, Order(action="acknowledge"))
+        await obey(site.daemon, Instruction(action="acknowledge"))
         await site.tick()
         assert await site.pending() == bids
 

@@ -92,8 +92,8 @@ async def test_paused_before_it_ever_took_control_it_writes_nothing_until_its_ti
         )
 
         await site.tick()
-        assert (site.plant.reserve_mw, site.core.orders.paused, site.alarms) == (4, False, set())
+        assert (site.plant.reserve_mw, site.core.instructions.paused, site.alarms) == (4, False, set())
         await order(site.state_dir, "pause")
         await site.start()
         await site.tick()
-        assert (site.power_mw, site.core.orders.standing_by) == (DROOP_MW, False)
+        assert (site.power_mw, site.core.instructions.standing_by) == (DROOP_MW, False)

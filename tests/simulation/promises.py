@@ -332,7 +332,7 @@ class Verdicts:
             visible = core.snapshot.doubt in (None, "soc_unexplained") or "signs" not in verdict
             if verdict not in found and world.now_s + world.skew_s < until_s and visible:
                 raise Broken("restart", f"it has forgotten that {verdict}")
-        if world.paused is not None and world.paused != core.orders.paused:
+        if world.paused is not None and world.paused != core.instructions.paused:
             raise Broken("restart", "it has forgotten the operator's last pause or resume")
         before = self._found
         self._found = {verdict: before.get(verdict, math.inf) for verdict in found}

@@ -12,7 +12,7 @@ from pathlib import Path
 from controller.backtest.plant import build_plant, call_what_is_sold, rules_of
 from controller.daemon.assembly import assemble
 from controller.daemon.device import Device
-from controller.daemon.operator.protocol import Order
+from controller.daemon.operator.protocol import Instruction
 from controller.daemon.operator.server import obey
 from controller.prices.load import load_prices
 from controller.times import iso
@@ -252,7 +252,7 @@ class World:
         self.disk.writes_left = math.inf
 
     async def _order(self, action, **terms):
-        answer = await obey(self.daemon, Order(action=action, **terms))
+        answer = await obey(self.daemon, Instruction(action=action, **terms))
         self.note(f"{action}: {answer.text[:100]}")
         # One that is in force and not stored may or may not outlive a kill.
         known = answer.outcome == "done" or None

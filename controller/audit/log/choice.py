@@ -44,7 +44,7 @@ class Choice:
     scale: Scale
 
     @property
-    def held_mwh(self) -> float:
+    def range_mwh(self) -> float:
         """What the whole range of the SOC holds, roughly."""
         return abs(self.match.per_soc) * self.scale.watts * 1e-6
 
@@ -166,7 +166,7 @@ class Search:
                 flow.is_split,
                 sum(column.channels[0] in self.members for column in flow.columns),
                 round(choice.match.misfit, 2),
-                abs(math.log(choice.held_mwh / self.battery.energy_mwh)),
+                abs(math.log(choice.range_mwh / self.battery.energy_mwh)),
             )
 
         ranked = sorted((c for c in choices if c.match.misfit <= 2 * least + RIVAL_MISFIT), key=preference)
@@ -178,7 +178,7 @@ class Search:
         """A column that could be a power as well as a current gives two capacities, and either may be true."""
         flow, rival = best.match.flow, other.match.flow
         alike = flow.signals == rival.signals and flow.is_current != rival.is_current and not flow.is_split
-        if alike and other.scale.rank <= best.scale.rank and abs(other.held_mwh / best.held_mwh - 1) > 0.03:
+        if alike and other.scale.rank <= best.scale.rank and abs(other.range_mwh / best.range_mwh - 1) > 0.03:
             role, not_role = (Role.CURRENT, Role.POWER) if flow.is_current else (Role.POWER, Role.CURRENT)
             column = flow.signals[0]
             raise AskError(
@@ -218,13 +218,13 @@ class Search:
             if units != hints.units:
                 raise AskError(f"with the unit given, {self._holds(choice)}", replace(hints, units=units))
             said.append(f"with {choice.describe().partition(';')[0]}, {self._holds(choice)}")
-            nameplate["energy_mwh"] = float(f"{choice.held_mwh:.2g}")
+            nameplate["energy_mwh"] = float(f"{choice.range_mwh:.2g}")
         peak_mw = _peak(flow) * choice.scale.watts * 1e-6
         if _peak(flow, 0.9) * choice.scale.watts * 1e-6 > IMPOSSIBLE_LOAD * battery.power_mw:
             said.append(f"the power reaches {peak_mw:.2g} MW, far beyond the rating of {battery.power_mw:g}")
             nameplate["power_mw"] = float(f"{peak_mw:.2g}")
         elif nameplate:
-            nameplate["power_mw"] = float(f"{min(battery.power_mw, max(peak_mw, choice.held_mwh)):.2g}")
+            nameplate["power_mw"] = float(f"{min(battery.power_mw, max(peak_mw, choice.range_mwh)):.2g}")
         if said:
             check = ". Check the nameplate and the unit; the command goes by the log" if nameplate else ""
             raise AskError(", and ".join(said) + check, hints, nameplate)
@@ -232,9 +232,7 @@ class Search:
         return choice
 
     def _holds(self, choice: Choice) -> str:
-        return (
-            f"the whole range of the SOC holds {choice.held_mwh:.3g} MWh, and not {self.battery.energy_mwh:g}"
-        )
+        return f"the whole range of the SOC holds {choice.range_mwh:.3g} MWh, and not {self.battery.energy_mwh:g}"
 
     def _without_a_match(self, trial: Trial, soc: Signal, matches: list[Match]) -> Choice:
         """Only an SOC that hardly moves leaves room to go by the names and the user's word."""
@@ -287,7 +285,7 @@ def _differ(one: Signal, other: Signal) -> bool:
     """Whether two SOCs go their own ways. Those of one battery may have other scales, but rise and fall together."""
     pairs = np.hstack(
         [
-            [probe.values, other.held(int(probe.instants_s[0]) // DAY_S).at(probe.instants_s)]
+            [probe.values, other.carried(int(probe.instants_s[0]) // DAY_S).at(probe.instants_s)]
             for probe in one.probes
             if len(probe.values)
         ]

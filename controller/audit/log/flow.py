@@ -36,11 +36,13 @@ class Flow:
 
     def read(self, day: int) -> Series:
         if self.is_split:
-            out, back = (signal.held(day) for signal in self.signals)
+            out, back = (signal.carried(day) for signal in self.signals)
             instants_s = np.union1d(out.instants_s, back.instants_s)
             found = Series(instants_s, np.abs(out.at(instants_s)) - np.abs(back.at(instants_s))).on(day)
         else:
             found = self.signals[0].read(day)
         if self.voltage:
-            found = Series(found.instants_s, found.values * self.voltage.held(day).fresh_at(found.instants_s))
+            found = Series(
+                found.instants_s, found.values * self.voltage.carried(day).fresh_at(found.instants_s)
+            )
         return found.part(~np.isnan(found.values))

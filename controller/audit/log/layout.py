@@ -126,13 +126,13 @@ class Layout:
                         f"for the site as a whole, {str(error).partition('; it has')[0]}. Of "
                         f"{_some([one.name for one in units.values()])}, the command takes one alone",
                         replace(self._hints, battery=unit.name),
-                        {"energy_mwh": float(f"{unit.source.choice.held_mwh:.2g}")},
+                        {"energy_mwh": float(f"{unit.source.choice.range_mwh:.2g}")},
                     ) from None
             raise
 
     def _refuse_separate(self, units: dict[str, Unit]) -> None:
         """If the nameplate suits one unit better than their sum, they are no site."""
-        held_mwh = [unit.source.choice.held_mwh for unit in units.values() if unit.source]
+        range_mwh = [unit.source.choice.range_mwh for unit in units.values() if unit.source]
         for label, unit in list(units.items())[:FEW_MEMBERS]:
             try:
                 search = self._search(self._members.usable_for(label))
@@ -140,7 +140,7 @@ class Layout:
             except InputError:
                 continue  # It may be out of service. If none is a battery, the site's own search says why.
             as_share = unit.source.choice.scale.rank if unit.source else INCREDIBLE
-            total_mwh = sum(held_mwh) if as_share < ODD else len(units) * alone.held_mwh
+            total_mwh = sum(range_mwh) if as_share < ODD else len(units) * alone.range_mwh
             if alone.scale.rank < as_share and total_mwh > CREDIBLE_SCALE[1] * self._battery.energy_mwh:
                 split = self._files.split
                 apart = {None: "their names", BY_FILE: "their files"}.get(split, f"the column {split!r}")
@@ -177,7 +177,7 @@ class Layout:
             if len(units) == FEW_MEMBERS and not any(unit.source for unit in units):
                 return []
         sources = [unit.source for unit in units if unit.source]
-        share = sum(source.choice.held_mwh for source in sources) / self._battery.energy_mwh
+        share = sum(source.choice.range_mwh for source in sources) / self._battery.energy_mwh
         return units if len(sources) > max(1, len(units) / 2) and share < CREDIBLE_SCALE[1] else []
 
     def _survey(self, units: list[Unit]) -> None:

@@ -62,7 +62,7 @@ class Members:
             readings = [] if site_soc else candidates.socs(candidates.named_socs(own, hints), hints, share)
             why = re.split("[;.] ", str(error))[0] if flows and not is_dead else ""
             return Unit(name, readings[0][0] if readings else None, None, is_dead, why)
-        size = battery.model_copy(update={"energy_mwh": choice.held_mwh})
+        size = battery.model_copy(update={"energy_mwh": choice.range_mwh})
         return Unit(name, None if site_soc else choice.soc, Source(choice, size, hints))
 
     def _hints_for(self, own: list[Channel]) -> Hints:

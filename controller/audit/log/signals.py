@@ -43,7 +43,7 @@ class Signal:
         self._last[day] = found.part(np.arange(len(found.values))[-1:])
         return found
 
-    def held(self, day: int) -> Series:
+    def carried(self, day: int) -> Series:
         """With the sample before the day, which may still hold."""
         index = bisect.bisect_left(self._ordered_days, day)
         if not index:

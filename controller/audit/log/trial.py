@@ -101,7 +101,7 @@ class Trial:
         if (signal, lag_s) not in self._energies:
             is_counted = signal.lead is not None
             days = [
-                _meanwhile(signal.held(day), c.instants_s + lag_s, is_counted) for day, c, _ in self._days
+                _meanwhile(signal.carried(day), c.instants_s + lag_s, is_counted) for day, c, _ in self._days
             ]
             found = np.hstack([np.zeros((len(TIMINGS), 0)), *days])
             self._energies[signal, lag_s] = np.where(self._whole, found, np.nan)

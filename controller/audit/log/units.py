@@ -107,7 +107,7 @@ def _way(source: Source, grid_s: Ints) -> Floats:
         )
         first, end = grid_s.searchsorted(last.instants_s[[0, -1]])
         totals[first:end], totals[end:] = np.interp(grid_s[first:end], *last), last.values[-1]
-    return np.asarray(np.abs(np.diff(totals, prepend=0)) / source.choice.held_mwh)
+    return np.asarray(np.abs(np.diff(totals, prepend=0)) / source.choice.range_mwh)
 
 
 def _dropouts(grid_s: Ints, own: Floats, others: Floats, levels: Floats) -> list[Dropout]:
@@ -160,7 +160,7 @@ class Sum(Signal):
         return [column for part in self._parts for column in part.columns]
 
     def _read(self, day: int) -> Series:
-        instants_s, values, out = _aligned([part.held(day) for part in self._parts], self._units, day)
+        instants_s, values, out = _aligned([part.carried(day) for part in self._parts], self._units, day)
         total = Series(instants_s, np.nansum(np.where(out, 0.0, values), axis=0))
         known = np.ones(len(instants_s), bool)
         for unit, is_out in zip(self._units, out, strict=True):
@@ -177,8 +177,10 @@ class Mean(Signal):
         name = f"the mean of {self._socs[0].name} and {len(self._socs) - 1} more"
         super().__init__(name, [channel for soc in self._socs for channel in soc.channels])
         self._units = [unit for unit in units if unit.soc]
-        held_mwh = [unit.source.choice.held_mwh for unit in self._units if unit.source]
-        self._weights = np.array(held_mwh if len(held_mwh) == len(self._units) else [1.0] * len(self._units))
+        range_mwh = [unit.source.choice.range_mwh for unit in self._units if unit.source]
+        self._weights = np.array(
+            range_mwh if len(range_mwh) == len(self._units) else [1.0] * len(self._units)
+        )
         self.assumption = "The log has no SOC of the site, so the mean of its units in service stands in."
 
     @property

@@ -37,8 +37,8 @@ def active(core: Core) -> Iterator[tuple[MarketAlarm, str]]:
         yield MarketAlarm.GATE_MISSED, f"no bid was made for {', '.join(auction.id for auction in missed)}"
     if overdue := core.trading.auctions.overdue(now_s):
         yield MarketAlarm.AWARD_MISSING, f"{len(overdue)} bid(s) have no result, the first {overdue[0].id}"
-    if core.trading.held:
-        yield MarketAlarm.BIDDING_HELD, core.trading.held
+    if core.trading.suspended:
+        yield MarketAlarm.BIDDING_HELD, core.trading.suspended
     yield from _of_deliveries(core)
 
 

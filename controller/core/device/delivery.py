@@ -77,7 +77,7 @@ class Delivery:
                 self._calls[product] = self._open(product, now_s)
         for product, channel in tuple(self._calls.items()):
             held_mw, called_mw = dispatch.held_mw.get(product, 0.0), dispatch.called_mw.get(product, 0.0)
-            if product is Product.FCR and self._site.config.control.device_droop:
+            if self._site.reserves[product].device_answers:
                 channel.add(now_s, held_mw * shares[0], held_mw * shares[1])
             else:
                 channel.add(now_s, called_mw, called_mw)
@@ -85,10 +85,8 @@ class Delivery:
                 del self._calls[product]
 
     def _open(self, product: Product, now_s: float) -> Channel:
-        response_s = hold_s = self._site.reserves[product].response_s
-        if product is not Product.FCR:
-            hold_s = min(self._site.config.market.afrr.reaction_seconds, response_s)
-        channel = Channel(hold_s, response_s - hold_s)
+        reserve = self._site.reserves[product]
+        channel = Channel(reserve.reaction_s, reserve.response_s - reserve.reaction_s)
         channel.add(now_s, 0.0, 0.0)
         return channel
 

@@ -50,7 +50,7 @@ class Follower:
         self._sent: Command | None = None
         # How far the device has come toward its setpoints. To fall back from there is a lapse.
         self._floor_mw, self._ceiling_mw = -math.inf, math.inf
-        self._side = 0
+        self._sign = 0
         self._mark_mw = self._due_s = self._outside_s = 0.0
         self._lapses: deque[tuple[float, float]] = deque()
         self._busy_s = self._lapsing_at_s = -math.inf
@@ -63,8 +63,8 @@ class Follower:
 
     def short_s(self, direction: Direction) -> float:
         """For how long the device has given less in this direction than it was told to."""
-        told = self._sent and self._side * self._sent.power_mw > 0 and self._commands.written
-        return self._outside_s if told and self._side == direction.sign else 0.0
+        told = self._sent and self._sign * self._sent.power_mw > 0 and self._commands.written
+        return self._outside_s if told and self._sign == direction.sign else 0.0
 
     def expect(self, now_s: float, sent: Command | None, shares: tuple[float, float], quiet: bool) -> None:
         """Call on every tick, with or without a reading. `shares` and `quiet` are those of the frequency."""
@@ -84,7 +84,7 @@ class Follower:
 
     def forget(self) -> None:
         """The device was not ours to command, or not seen, so it may start from any power."""
-        self._floor_mw, self._ceiling_mw, self._side, self.on_its_way = -math.inf, math.inf, 0, False
+        self._floor_mw, self._ceiling_mw, self._sign, self.on_its_way = -math.inf, math.inf, 0, False
 
     def judge(self, now_s: float, seconds: float, soc: float, power_mw: float, limits_mw: Both[float]) -> str:
         """Why the device is not to be trusted, if it is not."""
@@ -109,26 +109,26 @@ class Follower:
         for direction in DIRECTIONS:
             self._powers[direction].review(now_s, soc, direction.sign * power_mw - tolerance_mw)
 
-        side = int(most_mw < low_mw - tolerance_mw) - int(least_mw > high_mw + tolerance_mw)
-        self._outside_s = seconds + self._outside_s * (side == self._side)
-        if not side:
-            self._side, self.on_its_way = 0, False
+        sign = int(most_mw < low_mw - tolerance_mw) - int(least_mw > high_mw + tolerance_mw)
+        self._outside_s = seconds + self._outside_s * (sign == self._sign)
+        if not sign:
+            self._sign, self.on_its_way = 0, False
             if min(low_mw, least_mw) > tolerance_mw or max(high_mw, most_mw) < -tolerance_mw:
                 self.distrust.why = ""
             if now_s - self._busy_s > self._doubt_s:
                 self._learn_offset(seconds, power_mw - sent.power_mw)
             return ""
-        least_given_mw, most_given_mw = sorted((side * least_mw, side * most_mw))
-        stalled = self._stalled(now_s, side, most_given_mw)
+        least_given_mw, most_given_mw = sorted((sign * least_mw, sign * most_mw))
+        stalled = self._stalled(now_s, sign, most_given_mw)
         lapsing = lapsed and self._add_lapse(now_s, seconds)
         self.on_its_way = not (stalled or lapsed)
         if not (stalled or lapsing):
             return ""
         # Toward an end a healthy device may take any power down to none, whatever limits it shows.
-        power = self._powers[Direction.of(side)]
+        power = self._powers[Direction.of(sign)]
         refuses = power.near_the_end(soc) and most_given_mw > -tolerance_mw
         if self._commands.written and (refuses or (stalled and least_given_mw > tolerance_mw)):
-            power.fell_short(now_s, soc, side * power_mw)
+            power.fell_short(now_s, soc, sign * power_mw)
         elif not stalled:
             self._lapsing_at_s, self.lapsing = now_s, True
         else:
@@ -139,11 +139,11 @@ class Follower:
             return self.distrust.why
         return ""
 
-    def _stalled(self, now_s: float, side: int, reached_mw: float) -> bool:
-        """`side` is the direction in which the power has to move, and `reached_mw` grows as it does."""
-        if side != self._side:
-            self._due_s = self._due_s if self._side else now_s + self._doubt_s
-            self._side, self._mark_mw = side, reached_mw
+    def _stalled(self, now_s: float, sign: int, reached_mw: float) -> bool:
+        """`sign` is the direction in which the power has to move, and `reached_mw` grows as it does."""
+        if sign != self._sign:
+            self._due_s = self._due_s if self._sign else now_s + self._doubt_s
+            self._sign, self._mark_mw = sign, reached_mw
         elif reached_mw > self._mark_mw + PROGRESS * self._rated_mw:
             self._mark_mw, self._due_s = reached_mw, now_s + PATIENCE_UNDER_WAY * self._doubt_s
         return now_s >= self._due_s

@@ -32,7 +32,11 @@ class Compliance:
     def obstacles(self, seen: Snapshot, product: Product, sold_mw: float) -> Iterator[tuple[State, str]]:
         """Why this reserve earns nothing, whatever power and energy there are. The first reason sets the state."""
         commands, failing = self._device.commands, self._device.delivery.failing
-        own_droop = product is Product.FCR and self._site.config.control.device_droop
+        reserve = self._site.reserves[product]
+        own_droop, call = (
+            reserve.device_answers,
+            seen.frequency_hz if reserve.follows_frequency else seen.afrr_setpoint_mw,
+        )
         if seen.stopped:
             yield State.NOT_HELD, "the device is stopped or under local control"
         if commands.fault and seen.doubt is not Doubt.NO_READING and own_droop * commands.droop_mw < sold_mw:
@@ -41,7 +45,7 @@ class Compliance:
             yield State.NOT_DELIVERED, failing[product]
         if seen.soc is None:
             yield State.UNKNOWN, "the SOC is unknown"
-        if not own_droop and (seen.frequency_hz if product is Product.FCR else seen.afrr_setpoint_mw) is None:
+        if not own_droop and call is None:
             yield State.NOT_HELD, "its call is unknown"
         if not own_droop and self._device.follower.distrust.why:
             yield State.UNKNOWN, "the device has yet to show that it follows a setpoint again"
@@ -62,8 +66,9 @@ class Compliance:
             # A reserve that began within a short tick is well within its response time.
             just_begun = dispatch.sold_mw.get(product) != size_mw and seconds <= FAST_TICK_S
             held_mw = 0.0 if absent else size_mw if just_begun else dispatch.held_mw.get(product, 0.0)
-            share = (excused if product is Product.FCR else there).share(sold_mw, product, held_mw)
-            unsure = dispatch.on_trial or (product is Product.FCR and tick.frequency_lost)
+            by_frequency = self._site.reserves[product].follows_frequency
+            share = (excused if by_frequency else there).share(sold_mw, product, held_mw)
+            unsure = dispatch.on_trial or (by_frequency and tick.frequency_lost)
             answer, obstacle = answers.get(product), next(self.obstacles(seen, product, size_mw), None)
             if not seconds or (obstacle and not absent):
                 state, share = obstacle[0] if obstacle and seconds else State.UNKNOWN, 0.0
@@ -77,7 +82,7 @@ class Compliance:
     def _count(self, seconds: float, there: Availability, sold_mw: Sizes, product: Product) -> None:
         totals, now = self._totals.of(product), self.standings[product]
         totals.add(seconds, now)
-        if product is Product.FCR and self.alert.excused and now.paid_share == 1:
+        if self.alert.excused and self._site.reserves[product].follows_frequency and now.paid_share == 1:
             totals.excused_seconds += seconds
         elif now.state is not State.UNKNOWN:
             for total, energy in ((totals.reported, there.reported), (totals.worst_case, there.worst)):

@@ -83,6 +83,5 @@ class ComplianceTotals(Totals):
     afrr_down: Totals = field(default_factory=Totals)
 
     def of(self, product: Product) -> Totals:
-        if product is Product.FCR:
-            return self
-        return self.afrr_up if product is Product.AFRR_UP else self.afrr_down
+        totals: Totals = vars(self).get(product, self)
+        return totals

@@ -1,6 +1,6 @@
 """Put each tick into the accounts and the count of cycles, and with them any time that no tick saw."""
 
-from controller.config.reserves import AFRR, Product
+from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.config.thresholds import FAST_TICK_S, IMPOSSIBLE_LOAD
 from controller.core.device.commands import Dispatch
@@ -94,10 +94,10 @@ class Bookkeeper:
         net_mwh, hours = tick.flows_mwh[1] - tick.flows_mwh[0], tick.seconds / HOUR_S
         called_mwh, separable = {}, True
         for product, standing in standings.items():
-            moves_energy = product in AFRR or self._site.config.market.fcr.activation
-            if not (moves_energy and standing.held_mw) or standing.state is State.NOT_DELIVERED:
+            reserve = self._site.reserves[product]
+            if not (reserve.moves_energy and standing.held_mw) or standing.state is State.NOT_DELIVERED:
                 continue
-            if product in AFRR:
+            if not reserve.follows_frequency:
                 called_mwh[product] = (standing.called_mw or 0.0) * hours
                 net_mwh -= called_mwh[product]
             elif standing.called_mw is None or tick.seconds > FAST_TICK_S:

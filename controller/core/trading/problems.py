@@ -9,7 +9,8 @@ from controller.arrays import Floats, Mask
 from controller.availability.power import Cause, Limit, power_over
 from controller.config.reserves import AFRR, RESERVES
 from controller.config.site import Site
-from controller.margins.policy import Outlook, Policy
+from controller.margins.choose import Policy
+from controller.margins.policy import Outlook
 from controller.market.auctions import Auctions
 from controller.market.calendar import Calendar, Product
 from controller.market.forecast import PriceView

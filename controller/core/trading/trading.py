@@ -48,7 +48,7 @@ class Trading:
         self.bookkeeper = Bookkeeper(site, memory, self.ledger, self.accounts, self.cycles)
         self.bidding = Bidding(site, memory, self.auctions, powers)
         self.restoration = Restoration(site, self.auctions, self.cycles)
-        self.held: str | None = None
+        self.suspended: str | None = None
         """Set by the shell, with the reason, while bids could not be stored safely."""
         self.decided: deque[Bid] = deque(maxlen=KEEP_DEALS)
         """Results that the stand-in for the trader gave, for the shell to take out and store."""
@@ -74,7 +74,7 @@ class Trading:
 
     def cut_off(self, now_s: float) -> bool:
         """Whether intraday orders cannot be placed, or are not filled."""
-        return bool(self.held or self.restoration.unfilled(now_s))
+        return bool(self.suspended or self.restoration.unfilled(now_s))
 
     def protects(self, now_s: float) -> bool:
         """Whether imbalance has to keep the reserve whole."""

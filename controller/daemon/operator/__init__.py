@@ -1,1 +1,1 @@
-"""The operator's orders, which arrive over a socket in the state folder."""
+"""The operator's instructions, which arrive over a socket in the state folder."""

@@ -1,4 +1,4 @@
-"""The operator's orders, as they travel over the socket in the state folder: one line of JSON each way.
+"""The operator's instructions, as they travel over the socket in the state folder: one line of JSON each way.
 
 Whoever may open that socket is the operator. The trader's token gives no such right.
 """
@@ -16,7 +16,7 @@ from drivers.errors import reason
 ANSWER_S = 60
 
 
-class Order(BaseModel):
+class Instruction(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     action: Literal["pause", "resume", "outage", "end_outages", "acknowledge", "save"]
@@ -32,12 +32,12 @@ class Answer(BaseModel):
     text: str
 
 
-def send(folder: StateFolder, order: Order) -> Answer:
+def send(folder: StateFolder, instruction: Instruction) -> Answer:
     try:
         with folder.control_socket() as address, socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(ANSWER_S)
             connection.connect(address)
-            connection.sendall(order.model_dump_json().encode() + b"\n")
+            connection.sendall(instruction.model_dump_json().encode() + b"\n")
             with connection.makefile("rb") as stream:
                 return Answer.model_validate_json(stream.readline())
     except (FileNotFoundError, ConnectionRefusedError):
@@ -58,4 +58,4 @@ def send(folder: StateFolder, order: Order) -> Answer:
 def ask_to_save(folder: StateFolder) -> None:
     """Have a running daemon store its last minute. Without one, or without an answer, the store is as it is."""
     with contextlib.suppress(RunError):
-        send(folder, Order(action="save"))
+        send(folder, Instruction(action="save"))

@@ -1,4 +1,4 @@
-"""Carry out the operator's orders."""
+"""Carry out the operator's instructions."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, closing
 
 from controller.core.core import Core
 from controller.core.memory import Outage
-from controller.daemon.operator.protocol import Answer, Order
+from controller.daemon.operator.protocol import Answer, Instruction
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.tick import Daemon
 from controller.errors import RunError
@@ -18,7 +18,7 @@ from drivers.errors import reason
 
 log = logging.getLogger(__name__)
 
-ORDER_S = 10
+INSTRUCTION_S = 10
 FURTHEST_DAYS = 366
 PAUSED = (
     "Paused: no scheduled power, no new bids and no restoration. Reserve that is sold goes on, but nothing keeps "
@@ -34,13 +34,16 @@ async def serve_control(daemon: Daemon, folder: StateFolder) -> AsyncIterator[No
     async def talk(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with closing(writer):
             try:
-                order = Order.model_validate_json(await asyncio.wait_for(reader.readline(), ORDER_S))
+                instruction = Instruction.model_validate_json(
+                    await asyncio.wait_for(reader.readline(), INSTRUCTION_S)
+                )
             except (OSError, ValueError):
                 answer = Answer(
-                    outcome="refused", text="not an order that this daemon knows; restart it after an upgrade"
+                    outcome="refused",
+                    text="not an instruction that this daemon knows; restart it after an upgrade",
                 )
             else:
-                answer = await obey(daemon, order)
+                answer = await obey(daemon, instruction)
             writer.write(answer.model_dump_json().encode() + b"\n")
 
     with folder.control_socket() as address, socket.socket(socket.AF_UNIX) as listener:
@@ -56,20 +59,20 @@ async def serve_control(daemon: Daemon, folder: StateFolder) -> AsyncIterator[No
             yield
 
 
-async def obey(daemon: Daemon, order: Order) -> Answer:
-    """An order is in force at once. It is answered when it is stored too."""
+async def obey(daemon: Daemon, instruction: Instruction) -> Answer:
+    """An instruction is in force at once. It is answered when it is stored too."""
     core = daemon.core
-    match order.action:
+    match instruction.action:
         case "save":
             stored = await daemon.writer.save()
             return Answer(outcome="done" if stored else "failed", text=daemon.writer.store_error or "Saved.")
         case "pause":
             core.pause()
-            answer = Answer(text=STANDING_BY if core.orders.standing_by else PAUSED)
+            answer = Answer(text=STANDING_BY if core.instructions.standing_by else PAUSED)
         case "resume":
-            answer = _resume(core, order.start_s)
+            answer = _resume(core, instruction.start_s)
         case "outage":
-            answer = _declare_outage(core, order)
+            answer = _declare_outage(core, instruction)
         case "end_outages":
             core.declare_outage(None)
             answer = Answer(text="No outage is declared any more.")
@@ -90,7 +93,7 @@ def _resume(core: Core, at_s: float | None) -> Answer:
     if at_s is None:
         core.pause(False)
         return Answer(text="Resumed.")
-    if not core.orders.paused:
+    if not core.instructions.paused:
         return Answer(outcome="refused", text="truesoc is not paused, so there is nothing to resume")
     if not core.now_s < at_s <= core.now_s + FURTHEST_DAYS * DAY_S:
         text = f"the time to resume must be after now, {iso(core.now_s)}, and within {FURTHEST_DAYS} days"
@@ -99,9 +102,9 @@ def _resume(core: Core, at_s: float | None) -> Answer:
     return Answer(text=f"Paused until {iso(at_s)}.")
 
 
-def _declare_outage(core: Core, order: Order) -> Answer:
-    start_s = core.now_s if order.start_s is None else order.start_s
-    end_s = start_s + order.seconds if order.end_s is None else order.end_s
+def _declare_outage(core: Core, instruction: Instruction) -> Answer:
+    start_s = core.now_s if instruction.start_s is None else instruction.start_s
+    end_s = start_s + instruction.seconds if instruction.end_s is None else instruction.end_s
     if not max(start_s, core.now_s) < end_s <= core.now_s + FURTHEST_DAYS * DAY_S:
         text = f"an outage must end after its start, and within {FURTHEST_DAYS} days from now"
         return Answer(outcome="refused", text=f"{text}, {iso(core.now_s)}")

@@ -15,7 +15,7 @@ from controller.planning.plan import Plan
 log = logging.getLogger(__name__)
 
 
-class Planning:
+class Replanning:
     def __init__(self, core: Core, solver: Solver, writer: StoreWriter) -> None:
         self.solver = solver
         self.job = Job(self._plan)

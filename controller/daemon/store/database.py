@@ -21,8 +21,8 @@ from controller.daemon.store.format import (
     sealed,
     verified,
 )
-from controller.daemon.store.history import KEPT_HOURS, SAMPLE_S, Capacity, Sample
-from controller.daemon.store.journal import Span
+from controller.daemon.store.history import KEPT_HOURS, SAMPLE_S, CapacityRow, Sample
+from controller.daemon.store.journal import Episode
 from controller.margins.estimation.excursion import Recalibration
 from controller.market.accounts import KEEP_QUARTERS
 from controller.market.deals import QUARTER_S, Bid, Deal, is_shadow
@@ -81,8 +81,8 @@ class Changes:
     quarters: Sequence[Quarter] = ()
     samples: Sequence[Sample] = ()
     recalibrations: Sequence[Recalibration] = ()
-    capacities: Sequence[Capacity] = ()
-    spans: Sequence[Span] = ()
+    capacities: Sequence[CapacityRow] = ()
+    spans: Sequence[Episode] = ()
 
 
 class Store:

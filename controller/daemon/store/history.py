@@ -66,7 +66,7 @@ class Sample:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Capacity:
+class CapacityRow:
     """What was last known of the battery on the day that starts at `at_s`. A stored format."""
 
     at_s: int
@@ -87,7 +87,7 @@ class Capacity:
         )
 
 
-Row = Sample | Recalibration | Capacity
+Row = Sample | Recalibration | CapacityRow
 
 
 class History:
@@ -105,7 +105,7 @@ class History:
             self.unsaved.append(self.samples[-1])
             if at_s % HOUR_S == 0 or len(self.samples) == 1:
                 calendar = core.trading.auctions.calendar
-                self.unsaved.append(Capacity.of(core, calendar.instant_s(calendar.day_of(at_s))))
+                self.unsaved.append(CapacityRow.of(core, calendar.instant_s(calendar.day_of(at_s))))
 
     def recalibrated(self, found: Recalibration) -> None:
         self.recalibrations.append(found)

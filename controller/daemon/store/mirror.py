@@ -1,4 +1,4 @@
-"""A copy of the operator's orders beside the store, which outlives a store that is damaged or restored.
+"""A copy of the operator's instructions beside the store, which outlives a store that is damaged or restored.
 
 It also counts the orders and the trader's messages. A store whose count is lower has lost some of them.
 """

@@ -19,7 +19,7 @@ from controller.daemon.store.format import (
     migrate,
     verified,
 )
-from controller.daemon.store.journal import Span
+from controller.daemon.store.journal import Episode
 from controller.errors import InputError, RunError
 from controller.market.deals import Deal, is_shadow
 from controller.market.settlement import Quarter, Revenue
@@ -98,9 +98,9 @@ class Reader:
         query = "SELECT json, crc FROM quarters WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
         return (decode(Quarter, verified(*row)) for row in self._run(query, (start_s, end_s)))
 
-    def spans(self, start_s: float, end_s: float) -> list[Span]:
+    def spans(self, start_s: float, end_s: float) -> list[Episode]:
         query = "SELECT json FROM spans WHERE (end_s > ?1 OR start_s >= ?1) AND start_s < ?2 ORDER BY start_s"
-        return [decode(Span, text) for (text,) in self._run(query, (start_s, end_s))]
+        return [decode(Episode, text) for (text,) in self._run(query, (start_s, end_s))]
 
     def rows(self, kind: type[T], table: str, start_s: float, end_s: float) -> list[T]:
         query = f"SELECT json FROM {table} WHERE at_s >= ? AND at_s < ? ORDER BY at_s"

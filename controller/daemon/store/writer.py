@@ -15,8 +15,8 @@ from controller.core.core import Core
 from controller.daemon.background import Disk, Job
 from controller.daemon.store.database import STORE_ERRORS, Changes, Entry, Store, Stored
 from controller.daemon.store.folder import StateFolder
-from controller.daemon.store.history import Capacity, History, Sample
-from controller.daemon.store.journal import Journal, Span
+from controller.daemon.store.history import CapacityRow, History, Sample
+from controller.daemon.store.journal import Episode, Journal
 from controller.daemon.store.mirror import Mirror
 from controller.daemon.trader.outbox import Outbox, batch_of
 from controller.margins.estimation.excursion import Recalibration
@@ -74,7 +74,7 @@ class StoreWriter:
         self._queue_files(stored.unfiled)
         self._hold_bidding()
         if (booked_s := core.memory.booked_s) is not None and booked_s < core.now_s:
-            self.journal.add(Span("down", "down", booked_s, core.now_s, seconds=core.now_s - booked_s))
+            self.journal.add(Episode("down", "down", booked_s, core.now_s, seconds=core.now_s - booked_s))
 
     @property
     def published(self) -> list[Bid]:
@@ -174,7 +174,7 @@ class StoreWriter:
             quarters=[*undo.quarters, *quarters, *(after for _, after in rebooked)],
             samples=[row for row in rows if isinstance(row, Sample)],
             recalibrations=[row for row in rows if isinstance(row, Recalibration)],
-            capacities=[row for row in rows if isinstance(row, Capacity)],
+            capacities=[row for row in rows if isinstance(row, CapacityRow)],
             spans=self.journal.unsaved(),
         )
         try:
@@ -238,4 +238,4 @@ class StoreWriter:
             self.outbox_error, self._expired = None, []
 
     def _hold_bidding(self) -> None:
-        self._core.trading.held = DAMAGED if self.damaged else self.store_error
+        self._core.trading.suspended = DAMAGED if self.damaged else self.store_error

@@ -15,7 +15,7 @@ from controller.times import DAY_S
 from drivers.errors import reason
 
 POLL_S = 2
-Version = tuple[int, int, int]
+Stamp = tuple[int, int, int]
 
 
 class Inbox:
@@ -25,7 +25,7 @@ class Inbox:
         self._folder, self._disk, self._intake = folder, disk, intake
         self._retention_s = retention_days * DAY_S
         self._polled_s: float | None = None
-        self._seen: dict[str, Version] = {}
+        self._seen: dict[str, Stamp] = {}
 
     def poll_if_due(self, now_s: float) -> None:
         if not self.job.running and (self._polled_s is None or abs(now_s - self._polled_s) >= POLL_S):
@@ -50,7 +50,7 @@ class Inbox:
                     failure = f"cannot handle {name!r} in {self._folder}: {reason(error)}"
         self.error = failure
 
-    async def _take(self, file: Path, version: Version) -> None:
+    async def _take(self, file: Path, version: Stamp) -> None:
         if (raw := await self._disk.call(_read, file, version)) is None:
             return
         try:
@@ -60,7 +60,7 @@ class Inbox:
         else:
             await self._disk.call(self._put_away, file, version, "taken", "\n".join(receipt.warnings))
 
-    def _list(self) -> dict[str, Version]:
+    def _list(self) -> dict[str, Stamp]:
         self._folder.mkdir(exist_ok=True)
         found = {}
         for file in sorted(self._folder.iterdir()):
@@ -70,7 +70,7 @@ class Inbox:
                         found[file.name] = _version(status)
         return found
 
-    def _put_away(self, file: Path, version: Version, verdict: str, why: str) -> None:
+    def _put_away(self, file: Path, version: Stamp, verdict: str, why: str) -> None:
         if _version(file.lstat()) != version:
             return  # The trader has put the next file under the same name.
         folder = self._folder / verdict
@@ -88,11 +88,11 @@ class Inbox:
                 old.unlink()
 
 
-def _version(status: os.stat_result) -> Version:
+def _version(status: os.stat_result) -> Stamp:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _read(file: Path, version: Version) -> bytes | None:
+def _read(file: Path, version: Stamp) -> bytes | None:
     """None if the file has changed after all."""
     with open(os.open(file, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as stream:  # noqa: PTH123
         raw = stream.read(LIMITS.size_bytes + 1)

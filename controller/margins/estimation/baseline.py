@@ -23,10 +23,8 @@ BUSY_NOISE, MOST_SDS, SCATTER_RATE = 5, 4, 0.03
 TOLERATED_SCALE, CHANGE_SOC, CHANGE_SD = 0.1, 0.012, 0.3
 """Tuned: the SOC may run so much faster or slower than the fit. Once it has gained or lost the second figure beyond
 that and beyond the noise, the fit starts afresh, with the third as the doubt about the scale."""
-CREDIBLE_SPEED = (
-    0.5,
-    6,
-)  # Physics: of the SOC against the config, from a battery twice as large to one with few racks.
+CREDIBLE_SPEED = 0.5, 6
+"""Physics: of the SOC against the config, from a battery twice as large to one with few racks."""
 
 
 def _zeros() -> list[float]:

@@ -34,10 +34,8 @@ _WILD, _LEFTOVER, _NOISE = (
 WILD_BIAS = 15  # Tuned: times the usual bias.
 IDLE_LOAD = 0.05  # Tuned: noise does not stop at rest.
 FORGETTING = 0.97  # Tuned: what each measurement leaves of the evidence about the noise.
-OUTLIER_TAIL, OUTLIER_KEEPS = (
-    2e-4,
-    0.25,
-)  # Tuned: a measurement this unlikely leaves only so much of that evidence.
+OUTLIER_TAIL, OUTLIER_KEEPS = 2e-4, 0.25
+"""Tuned: a measurement this unlikely leaves only so much of that evidence."""
 OUTLIER_HOURS, OUTLIER_DOUBT = 24, {BIAS: 50, DRIFT: 0.5}
 """Tuned: an outlier is spread over at least so many hours, and adds these multiples of that rate squared as doubt."""
 CORRECTION_RATE, MAX_CORRECTION = 0.08, math.log(2)  # Tuned: how fast and how far misses widen the margins.

@@ -8,13 +8,10 @@ from controller.margins.estimation.belief import Belief
 from controller.margins.estimation.excursion import Excursion
 from controller.margins.estimation.priors import Priors
 
-SUDDEN_LOSS = (
-    0.12  # Physics: ageing never takes this share of the capacity in the time that the fit needs to notice.
-)
-SETTLED_SD, SETTLING_RATE = (
-    0.03,
-    0.01,
-)  # Tuned: a scale that is known so well gets a slow mean, which moves so fast.
+SUDDEN_LOSS = 0.12
+"""Physics: ageing never takes this share of the capacity in the time that the fit needs to notice."""
+SETTLED_SD, SETTLING_RATE = 0.03, 0.01
+"""Tuned: a scale that is known so well gets a slow mean, which moves so fast."""
 HEALTH_STEP = 0.02  # Tuned: a smaller change of the SoH is no news.
 SMALLEST_SCALE = 0.1  # Numerical: it is divided by.
 

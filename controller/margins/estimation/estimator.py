@@ -38,10 +38,8 @@ RESTING_LOAD, BUSY_LOAD = 0.02, 0.2
 """Tuned: below the first the battery rests, and above the second it passes through an excursion without staying."""
 HOLD_SOC = 0.03  # Physics: a BMS may begin to hold its SOC this far below the upper knee.
 LOOKOUT_SOC = 0.05  # Tuned: however wide the margin, an excursion begins no further than this before a knee.
-MENDED_IN_A_KNEE, MENDED_BESIDE = (
-    0.25,
-    0.005,
-)  # Tuned: the share of the error's variance that a BMS removes there.
+MENDED_IN_A_KNEE, MENDED_BESIDE = 0.25, 0.005
+"""Tuned: the share of the error's variance that a BMS removes there."""
 STEP_DOWN_SD = 0.04  # Tuned: how well a BMS knows the charge that is left when it steps its SOC down.
 STAY_HOURS = 0.5  # Tuned: a shorter time at an end, or in a knee, is not a stay of its own.
 COARSEST_SOC = 0.01  # Physics: no SOC register has larger steps.

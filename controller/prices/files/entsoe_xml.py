@@ -121,8 +121,8 @@ def _points(element: Element) -> Iterator[tuple[int, int, float]]:
         positions = sorted(prices)
         for position, following in zip(positions, [*positions[1:], steps + 1], strict=False):
             # A03 leaves out a point that repeats the one before.
-            for held in range(position, following if curve == "A03" else position + 1):
-                yield start_s + (held - 1) * step_s, step_s, prices[position]
+            for repeated in range(position, following if curve == "A03" else position + 1):
+                yield start_s + (repeated - 1) * step_s, step_s, prices[position]
 
 
 def _prices_by_position(period: Element, steps: int, name: str) -> dict[int, float]:

@@ -175,7 +175,7 @@ def test_imbalance_protects_the_reserve_while_no_order_can_be_placed(sign):
     site = SimulatedSite(
         [bid(DAY_AHEAD, sign * 2, 1, 5), bid(FCR, 8, 0, 12)], soc=0.5 - sign * 0.15, start_h=-0.5
     )
-    site.core.trading.held, site.orders = "the disk is full", []
+    site.core.trading.suspended, site.orders = "the disk is full", []
     assert (site.run_to(12).short_s, site.orders) == (0, [])
 
 

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from controller.core.memory import Outage
-from controller.daemon.operator.protocol import Order
+from controller.daemon.operator.protocol import Instruction
 from controller.daemon.operator.server import obey
 from controller.daemon.store.backup import back_up, restore
 from controller.daemon.store.folder import StateFolder
@@ -40,7 +40,7 @@ async def follow(lines, site, root):
 
 
 async def declare_outage(site):
-    await obey(site.daemon, Order(action="outage", start_s=OUTAGE.start_s, end_s=OUTAGE.end_s))
+    await obey(site.daemon, Instruction(action="outage", start_s=OUTAGE.start_s, end_s=OUTAGE.end_s))
 
 
 async def test_the_manuals_steps_move_a_running_site_to_a_new_gateway(tmp_path):

@@ -35,7 +35,7 @@ def status(daemon: Daemon) -> Json:
             for name, raised in daemon.alarms.items()
         ],
         "paused": core.memory.paused,
-        "standing_by": core.orders.standing_by,
+        "standing_by": core.instructions.standing_by,
         "resume": None if core.memory.resume_s is None else iso(core.memory.resume_s),
         "outages": outages(core),
         "plan": {
@@ -75,7 +75,7 @@ METRICS: dict[str, list[Metric]] = {
                lambda d: {name: name in d.alarms for name in ALARMS}, ("alarm",)),
         Metric("shadow", "1 in shadow mode, when nothing is written.", lambda d: d.config.control.shadow),
         Metric("standing_by", "1 while it is paused before the handover, when nothing is written.",
-               lambda d: d.core.orders.standing_by),
+               lambda d: d.core.instructions.standing_by),
         Metric("rated_power_watts", "The configured power.", lambda d: d.config.battery.power_mw, scale=WATTS),
         Metric("rated_energy_joules", "The configured energy.", lambda d: d.config.battery.energy_mwh, scale=JOULES),
     ],

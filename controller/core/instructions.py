@@ -1,4 +1,4 @@
-"""The operator's standing orders, and with them whether the device is ours to command."""
+"""The operator's standing instructions, and with them whether the device is ours to command."""
 
 from controller.config.reserves import RESERVES
 from controller.core.memory import Memory, Outage
@@ -7,7 +7,7 @@ from controller.market.ledger import Ledger
 from drivers.contract import Command
 
 
-class Orders:
+class Instructions:
     def __init__(self, memory: Memory, shadow: bool) -> None:
         self._memory, self._shadow = memory, shadow
 
