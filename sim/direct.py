@@ -54,7 +54,8 @@ class DirectDevice:
     def read(self) -> Reading:
         """Raises DeviceError."""
         inverter = self._reach()
-        reading, self._settings_kept = replace(inverter.measure(), settings_kept=self._settings_kept), None
+        reading = replace(inverter.measure_plainly(), settings_kept=self._settings_kept)
+        self._settings_kept = None
         if unknown := {fault.field: None for fault in inverter.faults if fault.kind in NO_VALUE}:
             reading = replace(reading, invalid=tuple(unknown), **unknown)
         if inverter.fault("soc_spike"):

@@ -67,6 +67,7 @@ def as_reading(fields: Mapping[str, Value]) -> Reading:
 class Decoder:
     def __init__(self, profile: PointList, rated_mw: float, droop: Droop) -> None:
         self.profile, self.droop = profile, droop
+        self._site_w = rated_mw * 1e6
         self._seen: set[str] = set()
         most_w = MAX_OVERLOAD * rated_mw * 1e6
         self._plausible = {
@@ -122,7 +123,13 @@ class Decoder:
     def _derive(self, derived: Derived, samples: Mapping[str, Sample]) -> Value:
         if derived.only_when and not (holds := self._all_hold([derived.only_when], samples)).number:
             return holds if holds.problem else ABSENT
-        value = _combine(derived.rule, [self.value(part, samples) for part in derived.of])
+        parts = [self.value(part, samples) for part in derived.of]
+        if derived.rule == "share":
+            # A limit that is switched on must not vanish for want of its size or its base.
+            if derived.only_when and parts[0] is ABSENT:
+                return Value(problem=f"{derived.only_when.point} is on, and {derived.of[0]} has no value")
+            parts[1] = Value(self._site_w) if parts[1] is ABSENT else parts[1]
+        value = _combine(derived.rule, parts)
         if derived.negative_when is None or value.number is None:
             return value
         negative = self._all_hold([derived.negative_when], samples)
@@ -156,7 +163,7 @@ def _combine(rule: str, parts: list[Value]) -> Value:
             return Value(sum(numbers))
         case "difference":
             return Value(numbers[0] - numbers[1])
-        case "product":
+        case "product" | "share":
             return Value(numbers[0] * numbers[1])
         case _:
             return Value(abs(numbers[0]))

@@ -32,6 +32,9 @@ QUANTITIES: dict[str, tuple[str, float]] = {
 }
 """For each number in a Reading: its name in a profile, and how many of the profile's units make one."""
 
+MAX_LEVELS = 4
+"""Of values that are derived from one another. A bound also rules out a circle."""
+
 Names = Annotated[tuple[str, ...], Field(min_length=1)]
 
 
@@ -76,7 +79,7 @@ class Condition(Table):
 
 
 class Derived(Table):
-    rule: Literal["first", "least", "sum", "difference", "product", "magnitude"]
+    rule: Literal["first", "least", "sum", "difference", "product", "share", "magnitude"]
     of: Names
     negative_when: Condition | None = None
     """A direction flag, which turns the sign."""
@@ -85,7 +88,7 @@ class Derived(Table):
 
     @model_validator(mode="after")
     def _arity(self) -> Self:
-        wanted = {"difference": 2, "product": 2, "magnitude": 1}.get(self.rule, len(self.of))
+        wanted = {"difference": 2, "product": 2, "share": 2, "magnitude": 1}.get(self.rule, len(self.of))
         if len(self.of) != wanted:
             raise ValueError(f"{self.rule} takes {wanted} point(s)")
         return self
@@ -162,14 +165,18 @@ class PointList(Table):
                     break
 
     def _bad_names(self) -> Iterator[str]:
-        # Two levels are enough for any device seen so far, and they rule out a circle.
-        plain = {name for name, derived in self.derived.items() if self.points.keys() >= set(derived.of)}
+        known = set(self.points)
+        for _ in range(MAX_LEVELS - 1):
+            known |= {name for name, derived in self.derived.items() if known >= set(derived.of)}
         for name, derived in self.derived.items():
             if name in self.points:
                 yield f"{name} is both a point and derived"
-            for part in (*(part for part in derived.of if part not in plain), *derived.flags):
-                if part not in self.points:
-                    yield f"derived.{name}: no point {part}, nor a value derived from points alone"
+            for part in derived.of:
+                if part not in known:
+                    yield f"derived.{name}: no point {part}, nor a value within {MAX_LEVELS - 1} levels of points"
+            yield from (
+                f"derived.{name}: no point {flag}" for flag in derived.flags if flag not in self.points
+            )
         for condition in (*self.status.remote, *self.status.ready):
             if condition.point not in self.points:
                 yield f"status: no point {condition.point}"

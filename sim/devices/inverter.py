@@ -7,7 +7,7 @@ or end of a fault on the way, so these happen at their exact instant however far
 import math
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from drivers.contract import Reading
@@ -41,6 +41,7 @@ class Inverter:
         self.setpoint_mw = 0.0
         self.reserve_mw = 0.0
         self.droop_on = False
+        self.written_ceiling = math.inf
         self.setpoint_timer = Timer()
         self.droop_timer = Timer()
         self.adoption_timer = Timer()
@@ -93,7 +94,10 @@ class Inverter:
         plant.derating = self.size("derated", 1.0)
         plant.racks_share = self.size("racks_out", 1.0)
         most_mw = self.size("capped", math.inf) * plant.spec.power_mw if obeys else 0.0
-        plant.lets_through_mw = min(most_mw, self.size("cold", math.inf) * plant.spec.power_mw), most_mw
+        plant.lets_through_mw = (
+            min(most_mw, self.size("cold", math.inf) * plant.spec.power_mw),
+            min(most_mw, self.ceiling * plant.spec.power_mw),
+        )
         if obeys and not response.KINDS.isdisjoint(self._newest):
             self._response = self._response or response.Response(plant, self._newest)
             plant.inverter_droop_mw = self.reserve_mw * droop_on
@@ -110,6 +114,17 @@ class Inverter:
         if self._measured is None:
             self._measured = self._display.show(self.faults, self.setpoint_mw)
         return self._measured
+
+    @property
+    def ceiling(self) -> float:
+        """The share of the rating that the grid operator lets it feed in, or infinity."""
+        return min(self.written_ceiling, self.size("curtailed", math.inf))
+
+    def measure_plainly(self) -> Reading:
+        """For a map with no point for the ceiling, where the discharge limit has to show it."""
+        reading, most_mw = self.measure(), self.ceiling * self.plant.spec.power_mw
+        limit_mw = math.inf if reading.discharge_limit_mw is None else reading.discharge_limit_mw
+        return replace(reading, discharge_limit_mw=most_mw) if most_mw < limit_mw else reading
 
     def fault(self, *kinds: str) -> Fault | None:
         """An active fault of one of these kinds: the newest of its kind."""
@@ -201,6 +216,7 @@ class Inverter:
 
     def _forget(self) -> None:
         self.setpoint_mw, self.reserve_mw, self.droop_on = 0.0, 0.0, False
+        self.written_ceiling = math.inf
         self.setpoint_timer, self.droop_timer, self.adoption_timer = Timer(), Timer(), Timer()
         for listener in self.on_reboot:
             listener()

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 
+from drivers.contract import Reading
 from drivers.profiles.points import Point, Unusable
 from drivers.profiles.schema import QUANTITIES
 from sim.devices.inverter import Inverter
@@ -77,9 +78,9 @@ class PointMap(ABC):
             self._obey(new.keys())
             self.inverter.drive()
 
-    def _measured(self) -> dict[str, float]:
+    def _measured(self, reading: Reading) -> dict[str, float]:
         """The Reading under a profile's names and in its units, with NaN for unknown."""
-        reading, values = self.inverter.measure(), {}
+        values = {}
         for field, (name, per) in QUANTITIES.items():
             value = getattr(reading, field)
             values[name] = math.nan if value is None else value * per

@@ -28,7 +28,7 @@ class ProfileMap(PointMap):
     def _carriers(self, name: str) -> tuple[str, ...]:
         """The points whose value follows a quantity. A product's second factor stands still."""
         if derived := self._profile.derived.get(name):
-            parts = derived.of[:1] if derived.rule == "product" else derived.of
+            parts = derived.of[:1] if derived.rule in ("product", "share") else derived.of
             return tuple(point for part in parts for point in self._carriers(part))
         return (name,) if name in self.points else ()
 
@@ -41,13 +41,13 @@ class ProfileMap(PointMap):
 
     def _live(self) -> dict[str, float]:
         values: dict[str, float] = {}
-        measured = self._measured()
+        reading, status = self.inverter.measure_plainly(), self._profile.status
+        measured = self._measured(reading)
         for name in ("charge_limit_w", "discharge_limit_w"):
             if math.isnan(measured[name]):  # Where the BMS gives no limit, the converter shows its rating.
                 measured[name] = measured["rated_power_w"]
         for name, value in measured.items():
             values |= self._spread(name, value)
-        reading, status = self.inverter.measure(), self._profile.status
         values |= _show(status.remote, bool(reading.remote)) | _show(status.ready, bool(reading.ready))
         if self.inverter.fault("scale_change"):
             values |= {name: self.memory[name] + 1 for name in self._factors}
@@ -75,6 +75,9 @@ class ProfileMap(PointMap):
                 parts = [value / len(derived.of)] * len(derived.of)
             case "product":
                 parts = [value / self.memory[derived.of[1]]]
+            case "share":
+                rated_w = self.inverter.plant.spec.power_mw * 1e6
+                parts = [value / rated_w, rated_w]
             case _:
                 parts = [value] * len(derived.of)
         for part, share in zip(derived.of, parts, strict=False):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.daemon.rig import ALL_WELL_MW, DROOP_MW, both_protocols, open_site
+from tests.daemon.rig import ALL_WELL_MW, DROOP_MW, FCR_GATE_S, both_protocols, open_site
 
 READINGS = {
     "soc_reported_ratio",
@@ -176,6 +176,26 @@ async def test_derated_limits_cut_the_schedule_first_and_the_reserve_only_with_a
         assert (metrics["fcr_committed_watts"], metrics["fcr_worst_case_deliverable_watts"]) == (4e6, 3e6)
         assert metrics["power_limit_watts{discharge}"] == 3e6
         await assert_recovers(site)
+
+
+@pytest.mark.parametrize("profile", ["sunspec", "sunspec-legacy", "generic-modbus"])
+async def test_the_grid_operators_limit_puts_a_larger_reserve_at_risk(tmp_path, profile):
+    async with open_site(tmp_path, profile=profile, control__fcr="controller") as site:
+        await site.all_well()
+        site.emulator.inject("curtailed", value=0.3)
+        await site.tick()
+        metrics = await site.metrics()
+        assert (metrics["power_limit_watts{discharge}"], metrics["power_limit_watts{charge}"]) == (3e6, 10e6)
+        assert (site.power_mw, metrics["alarm{reserve_at_risk}"]) == (DROOP_MW, 1)
+        site.emulator.clear()
+        await site.all_well()
+
+
+async def test_no_more_is_bid_than_the_grid_operator_allows(tmp_path):
+    async with open_site(tmp_path, bids=[], now_s=FCR_GATE_S - 900) as site:
+        site.emulator.inject("curtailed", value=0.3)
+        await site.until(site.files, 5)
+        assert 0 < max(bid["size_mw"] for bid in await site.pending()) <= 3
 
 
 @both_protocols

@@ -151,6 +151,12 @@ def device(changes=None):
         ({701: {4: [3, 0]}}, {"ready": False}),
         ({802: {17: [1]}}, {"remote": False}),
         ({702: {26: [6000], 34: [2500]}}, {"rated_mw": 0.6, "charge_limit_mw": 0.25}),
+        ({704: {14: [1, 300], 54: [0xFFFF]}}, {"discharge_limit_mw": 0.3, "charge_limit_mw": None}),
+        ({704: {14: [0, 300], 54: [0xFFFF]}}, {"discharge_limit_mw": None, "invalid": ()}),
+        ({704: {14: [1, 0], 54: [0]}}, {"discharge_limit_mw": 0}),
+        ({704: {14: [1, 50], 54: [0]}, 702: {26: [6000]}}, {"discharge_limit_mw": 0.3}),
+        ({704: {14: [1, 50], 54: [0]}, 702: {2: [0xFFFF]}}, {"discharge_limit_mw": 0.5}),
+        ({704: {14: [1], 54: [0]}}, {"invalid": ("discharge_limit_mw",)}),
         ({802: {13: [91], 37: [3405], 40: [3298]}}, {"soh": 0.91, "cell_max_v": 3.405, "cell_min_v": 3.298}),
     ],
 )

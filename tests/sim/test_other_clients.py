@@ -64,6 +64,9 @@ async def test_pysunspec2_sets_power_and_droop():
         assert site.plant.power_mw == -0.25
         await write(models[704], WSetMod=0, WSetPct=12.5)
         assert site.plant.power_mw == 1.25
+        await write(models[704], WMaxLimPctEna=1, WMaxLimPct=10)
+        assert site.plant.power_mw == (await site.driver.read()).discharge_limit_mw == 1
+        await write(models[704], WMaxLimPctEna=0)
         site.jump(60)
         assert site.plant.power_mw == 0
 
@@ -110,7 +113,7 @@ OFFICIAL_NAMES = {
         discharge_setting:WDisChaRteMax revert_left:WSetRvrtRem droop_result:AdptCtlRslt droop_revert_left:RvrtRem
         active_response_time:RspTms spare_response_time:RspTms active_lowest_power:PMin spare_lowest_power:PMin
         storage_soh:SoH bms_soh:SoH bms_local_control:LocRemCtl bms_controller_heartbeat:CtrlHb
-        cell_max_v:CellVMax cell_min_v:CellVMin""",
+        cell_max_v:CellVMax cell_min_v:CellVMin ceiling_enable:WMaxLimPctEna ceiling_share:WMaxLimPct""",
     "sunspec-legacy": """power_w:W frequency_hz:Hz inverter_state:St connected:Conn ceiling_share:WMaxLimPct
         ceiling_enable:WMaxLim_Ena rated_power_w:WChaMax limit_mode:StorCtl_Mod storage_soc:ChaState
         most_power:OutWRte least_power:InWRte revert_time:InOutWRte_RvrtTms charge_from_grid:ChaGriSet

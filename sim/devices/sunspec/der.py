@@ -34,6 +34,7 @@ _FIELDS = {
 class DerDevice(SunSpecDevice):
     choices: ClassVar = {
         **dict.fromkeys(("704.WSetEna", "704.WSetMod", "704.WSetEnaRvrt", "711.Ena"), (0, 1)),
+        "704.WMaxLimPctEna": (0, 1),
         "711.RvrtCtl": (0, 1, 2),
         "715.OpCtl": (0, 1, 2, 3),
     }
@@ -61,7 +62,8 @@ class DerDevice(SunSpecDevice):
             701: {"ACType": 2, "Hz_SF": -4, "W_SF": self._power_sf},
             702: {"CtrlModes": 0b100010, "W_SF": self._rating_sf}
             | dict.fromkeys(("WMaxRtg", "WChaRteMaxRtg", "WDisChaRteMaxRtg"), self._rated_w),
-            704: {"WSetMod": 1, "WSet_SF": setpoint_sf, "WSetPct_SF": -2},
+            704: {"WSetMod": 1, "WSet_SF": setpoint_sf, "WSetPct_SF": -2}
+            | {"WMaxLimPct": 100, "WMaxLimPct_SF": -2},
             711: {"NCtl": 2, "AdptCtlRslt": DONE, "Db_SF": -3, "ReadOnly1": 1}
             | {f"{name}{number}": value for name, value in droop_set.items() for number in (1, 2)},
             713: {"WHRtg": self._rated_wh, "WH_SF": self._energy_sf, "Pct_SF": -2},
@@ -81,6 +83,7 @@ class DerDevice(SunSpecDevice):
             "701.TotWhInj": measured["discharged_wh"],
             "701.TotWhAbs": measured["charged_wh"],
             "702.WMax": measured["rated_power_w"],
+            **self._ceiling("704.WMaxLimPctEna", "704.WMaxLimPct"),
             "704.WSetRvrtRem": self._remaining_s(inverter.setpoint_timer),
             "711.RvrtRem": self._remaining_s(inverter.droop_timer),
             "711.K_SF": self._slope_sf,
@@ -106,6 +109,7 @@ class DerDevice(SunSpecDevice):
 
     def _obey(self, written: Collection[str]) -> None:
         inverter, memory = self.inverter, self.memory
+        inverter.written_ceiling = memory["704.WMaxLimPct"] / 100 if memory["704.WMaxLimPctEna"] else math.inf
         if not _SETPOINT.isdisjoint(written):
             self._apply_setpoint()
             seconds = memory["704.WSetRvrtTms"] * memory["704.WSetEna"]

@@ -69,7 +69,8 @@ class SunSpecDevice(PointMap):
         return dict.fromkeys(self.points, 0.0) | settings
 
     def _live(self) -> dict[str, float]:
-        measured, reading = self._measured(), self.inverter.measure()
+        reading = self.inverter.measure()
+        measured = self._measured(reading)
         values = {
             "802.SoC": measured["soc"] * 100,
             "802.SoH": measured["soh"] * 100,
@@ -86,6 +87,10 @@ class SunSpecDevice(PointMap):
         if self.inverter.fault("scale_change"):
             values |= {name: self.memory[name] + 1 for name in (*self.shifting, "802.SoC_SF", "802.AMax_SF")}
         return values | self._own_live(measured)
+
+    def _ceiling(self, enable: str, percent: str) -> dict[str, float]:
+        ceiling = self.inverter.ceiling
+        return {enable: 1, percent: 100 * ceiling} if ceiling <= 1 else {}
 
     def _validate(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():

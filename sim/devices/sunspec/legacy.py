@@ -33,6 +33,7 @@ class LegacyDevice(SunSpecDevice):
             "103.W": measured["power_w"],
             "103.Hz": measured["frequency_hz"],
             "103.St": 4 if self.inverter.measure().ready else 7,
+            **self._ceiling("123.WMaxLim_Ena", "123.WMaxLimPct"),
             "124.WChaMax": measured["rated_power_w"],
             "124.ChaState": measured["soc"] * 100,
         }

@@ -66,7 +66,8 @@ _MODELS = (
     _Model(
         704,
         65,
-        """22:WSetEna* 23:WSetMod* 24:WSet*:int32:WSet_SF 26:WSetRvrt*:int32:WSet_SF
+        """14:WMaxLimPctEna* 15:WMaxLimPct*:uint16:WMaxLimPct_SF 54:WMaxLimPct_SF
+        22:WSetEna* 23:WSetMod* 24:WSet*:int32:WSet_SF 26:WSetRvrt*:int32:WSet_SF
         28:WSetPct*:int16:WSetPct_SF 29:WSetPctRvrt*:int16:WSetPct_SF 30:WSetEnaRvrt*
         31:WSetRvrtTms*:uint32 33:WSetRvrtRem:uint32 55:WSet_SF 56:WSetPct_SF""",
         [38, 40, 42, 43, *range(53, 59)],
