@@ -59,7 +59,7 @@ class ProfileDriver:
         self._read_for_writes = profile.inputs(
             [
                 "rated_power_w",
-                *(step.copy_of or "" for step in steps),
+                *(step.copy_of or step.share_of or "" for step in steps),
                 *(step.point for step in steps if points[step.point].optional),
             ]
         )

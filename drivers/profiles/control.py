@@ -33,6 +33,8 @@ class Step(Table):
     value: float | Source | None = None
     copy_of: str | None = None
     """In place of a value: a point or derived value of the last reading, or zero while that is unknown."""
+    share_of: str | None = None
+    """With `power_share`: the point or derived value that counts as 100 %, in place of the rating."""
     when: Literal["always", "charge", "discharge", "idle", "droop"] = "always"
     every_seconds: float | None = Field(None, gt=0)
     """An unchanged value is written no more often than this."""
@@ -52,6 +54,8 @@ class Step(Table):
             raise ValueError("give one of write, set and expect")
         if (self.value is None) == (self.copy_of is None):
             raise ValueError("give either value or copy_of")
+        if self.share_of and self.value != "power_share":
+            raise ValueError("share_of needs the value power_share")
         if (self.every_seconds or self.countdown) and not self.write:
             raise ValueError("every_seconds and countdown go with write")
         if self.countdown and self.value not in TIMER_SOURCES:

@@ -96,9 +96,31 @@ class Encoder:
             raise DeviceError(f"the device lacks {step.point} (model {model}); {mend}")
         if step.value is None:
             return Action(step.verb, step.point, self.raw(step.point, None, self.shown(step.copy_of or "")))
+        if step.share_of:
+            return Action(step.verb, step.point, self._raw_share(step))
         return Action(step.verb, step.point, self.raw(step.point, step.value))
 
-    def raw(self, name: str, source: float | str | None, copied: float | None = None) -> float:
+    def _raw_share(self, step: Step) -> float:
+        """Two limits on different bases round apart. The negative one forces the power, and must not pass the other."""
+        power_w = self.values["power_w"]
+        raw, _ = self._share(step, power_w)
+        if raw < 0:
+            limits = (other for other in self.applicable(self.profile.control.command) if other.share_of)
+            raw, _ = self._share(
+                step, min((self._share(one, power_w)[1] for one in limits), key=abs, default=power_w)
+            )
+        return raw
+
+    def _share(self, step: Step, power_w: float) -> tuple[float, float]:
+        """The raw value, and the power that it stands for."""
+        point, exponent = self.profile.points[step.point], self._exponent(step.point)
+        base_w = self.shown(step.share_of or "")
+        if power_w and not (base_w and base_w > 0):
+            raise DeviceError(f"cannot scale {step.point}: {step.share_of} is unknown or zero")
+        raw = point.encode(power_w / base_w if base_w else 0.0, exponent, math.trunc)
+        return raw, point.scaled(raw, exponent) * (base_w or 0.0)
+
+    def _exponent(self, name: str) -> float:
         point = self.profile.points[name]
         try:
             exponent = (
@@ -108,6 +130,10 @@ class Encoder:
             raise DeviceError(f"cannot scale {name}: {point.scale_factor} is {error}") from None
         if not -10 <= exponent <= 10:
             raise DeviceError(f"cannot scale {name}: {point.scale_factor} is {exponent:g}")
+        return exponent
+
+    def raw(self, name: str, source: float | str | None, copied: float | None = None) -> float:
+        point, exponent = self.profile.points[name], self._exponent(name)
         value = self.values[source] if isinstance(source, str) else source or max(copied or 0.0, 0.0)
         raw = point.encode(value, exponent, _ROUNDING.get(source, round))
         if source in ("droop_slope", "deadband_hz") and self.values["droop_on"]:

@@ -194,7 +194,7 @@ class Profile(PointList):
                 yield f"control: no point {step.point}"
             elif step.sends and self.points[step.point].table == "input":
                 yield f"control: {step.point} is an input register and cannot be written"
-            for name in filter(None, (step.copy_of, step.countdown)):
+            for name in filter(None, (step.copy_of, step.share_of, step.countdown)):
                 if not self.has(name):
                     yield f"control: no point {name}"
         yield from (f"a point named {name} is needed" for name in ("soc", "power_w") if not self.has(name))

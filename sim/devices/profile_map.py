@@ -46,7 +46,12 @@ class ProfileMap(PointMap):
         for name in ("charge_limit_w", "discharge_limit_w"):
             if math.isnan(measured[name]):  # Where the BMS gives no limit, the converter shows its rating.
                 measured[name] = measured["rated_power_w"]
-        for name, value in measured.items():
+        bases = {
+            step.share_of: self.inverter.plant.spec.power_mw * 1e6
+            for step in self._control.steps
+            if step.share_of
+        }
+        for name, value in (bases | measured).items():
             values |= self._spread(name, value)
         values |= _show(status.remote, bool(reading.remote)) | _show(status.ready, bool(reading.ready))
         if self.inverter.fault("scale_change"):

@@ -210,28 +210,54 @@ async def test_a_device_that_answers_at_every_base(decoy):
         assert (await driver.read()).soc == 0.5
 
 
-@pytest.mark.parametrize("inverter", [101, 102, 103])
+def older_device(inverter=103, ceiling_on=0, more=()):
+    """Its model 124 starts at 40002, and allows 5 kW of charge."""
+    storage = {2: [5000], 5: [0], 8: [615], 12: [100, 100, 0, 0, 0, 0, 0], 22: [0xFFFF], 25: [0]}
+    chain = [
+        0x5375,
+        0x6E53,
+        *model(124, 24, storage),
+        *model(123, 24, {4: [1, 60], 9: [ceiling_on], 23: [0]}),
+    ]
+    if inverter > 110:
+        chain += model(inverter, 60, {22: [0xC51C, 0x4000, 0x4247, 0xEB85], 48: [4]})
+    else:
+        chain += model(inverter, 50, {14: [0xFF06, 1, 4998, 0xFFFE], 38: [4]})
+    return Bank({(1, 3, 40000): [*chain, *more, 0xFFFF]})
+
+
+@pytest.mark.parametrize("inverter", [101, 102, 103, 111, 112, 113])
 @pytest.mark.parametrize(("ceiling_on", "limit_mw"), [(1, 0.003), (0, None)])
 async def test_the_older_models(inverter, ceiling_on, limit_mw):
-    chain = [0x5375, 0x6E53, *model(inverter, 50, {14: [0xFF06, 1, 4998, 0xFFFE], 38: [4]})]
-    chain += model(123, 24, {4: [1, 60], 9: [ceiling_on], 23: [0]})
-    chain += model(
-        124, 24, {2: [5000], 5: [0], 8: [615], 12: [100, 100, 0, 0, 0, 0, 0], 22: [0xFFFF], 25: [0]}
-    )
-    bank = Bank({(1, 3, 40000): [*chain, 0xFFFF]})
+    bank = older_device(inverter, ceiling_on)
     async with talking_to(bank, "sunspec-legacy", mw=0.004) as driver:
         reading = await driver.read()
         await driver.write(Command(power_mw=-0.002))
     assert (reading.soc, reading.power_mw, reading.frequency_hz, reading.ready) == (
         0.615,
         -0.0025,
-        49.98,
+        pytest.approx(49.98),
         True,
     )
     assert (reading.rated_mw, reading.discharge_limit_mw) == (0.005, limit_mw)
-    assert [(at - 40080, words) for _, at, words in bank.writes] == [
+    assert [(at - 40002, words) for _, at, words in bank.writes] == [
         (15, [30]),
         (17, [1]),
         (12, [0xFFD8, 40]),
         (5, [3]),
     ]
+
+
+@pytest.mark.parametrize(
+    ("power_kw", "percents"),
+    [(2, [25, -40]), (-2, [-25, 40]), (2.07, [25, -40]), (2.2, [27, -43]), (-2.09, [-25, 41]), (0, [0, 0])],
+)
+async def test_each_share_of_the_older_models_has_its_own_base(power_kw, percents):
+    ratings = model(120, 26, {3: [1200, 1], 25: [800, 1]}) + model(121, 30, {2: [1000], 22: [1]})
+    bank = older_device(ceiling_on=1, more=ratings)
+    async with talking_to(bank, "sunspec-legacy", mw=0.01) as driver:
+        reading = await driver.read()
+        await driver.write(Command(power_mw=power_kw / 1000))
+    assert (reading.rated_mw, reading.discharge_limit_mw) == (0.005, 0.006)
+    assert (16, 40002 + 12, [percent & 0xFFFF for percent in percents]) in bank.writes
+    assert 8 * percents[0] >= -5 * percents[1], "the two limits leave no power between them"

@@ -114,8 +114,10 @@ OFFICIAL_NAMES = {
         active_response_time:RspTms spare_response_time:RspTms active_lowest_power:PMin spare_lowest_power:PMin
         storage_soh:SoH bms_soh:SoH bms_local_control:LocRemCtl bms_controller_heartbeat:CtrlHb
         cell_max_v:CellVMax cell_min_v:CellVMin ceiling_enable:WMaxLimPctEna ceiling_share:WMaxLimPct""",
-    "sunspec-legacy": """power_w:W frequency_hz:Hz inverter_state:St connected:Conn ceiling_share:WMaxLimPct
-        ceiling_enable:WMaxLim_Ena rated_power_w:WChaMax limit_mode:StorCtl_Mod storage_soc:ChaState
+    "sunspec-legacy": """scaled_power:W scaled_frequency:Hz float_power:W float_frequency:Hz float_state:St
+        power_rating:WRtg discharge_rating:MaxDisChaRte power_setting:WMax
+        inverter_state:St connected:Conn ceiling_share:WMaxLimPct
+        ceiling_enable:WMaxLim_Ena most_charge:WChaMax limit_mode:StorCtl_Mod storage_soc:ChaState
         most_power:OutWRte least_power:InWRte revert_time:InOutWRte_RvrtTms charge_from_grid:ChaGriSet
         heartbeat:Hb soh:SoH cell_max_v:CellVMax cell_min_v:CellVMin""",
 }
@@ -134,11 +136,10 @@ def test_the_profile_agrees_with_the_sunspec_definitions(profile):
     assert {name: official[name]["name"] for name in names} == names
 
 
-def test_the_three_older_inverter_models_share_a_layout():
-    layouts = [
-        [(at, p["name"], p["type"]) for at, p in definition(number).items()] for number in (101, 102, 103)
-    ]
-    assert layouts[0] == layouts[1] == layouts[2]
+def test_the_models_that_stand_in_for_others_have_their_layout():
+    for pair in load_profile("sunspec-legacy").modbus.same_layout.items():
+        one, other = ([(at, p["name"], p["type"]) for at, p in definition(number).items()] for number in pair)
+        assert one == other
 
 
 async def mbpoll(site, *options, values=()):
