@@ -76,6 +76,8 @@ class ProfileDriver:
         self._newest = Command(power_mw=0)
         self._confirmed: Command | None = None
         self._settings_kept: bool | None = None
+        self._found: dict[str, float] = {}
+        """The settings to put back at a stop, as the device showed them before the first write."""
         self._count = 0
         self._connections = 0
         self.afrr_problem: str | None = None
@@ -110,6 +112,9 @@ class ProfileDriver:
             self._settings_kept = self._still_holds(self._confirmed, samples) if self._confirmed else None
             command = self._newest
             encoder = self._encoder(command, samples)
+            for step in control.leave:
+                if step.value == "found" and (shown := encoder.shown(step.point)) is not None:
+                    self._found.setdefault(step.point, shown)
             try:
                 await sequences.hold("take", self._actions(control.take, encoder), samples, deadline)
             except NotAdopted:
@@ -136,13 +141,22 @@ class ProfileDriver:
     def rehearse(self, command: Command, samples: Samples) -> None:
         """Work a command out and send nothing. Raises DeviceError where `write` is sure to."""
         encoder = self._encoder(command, samples)
-        self._actions(self.profile.control.steps, encoder)
+        self._actions(self.profile.control.while_in_control, encoder)
         if self._model711 and encoder.values["droop_on"]:
             self._model711.wanted(encoder)
 
     async def release(self) -> None:
         async with self._turn() as deadline:
-            await self._zero(await self._prepare(deadline), deadline)
+            samples = await self._prepare(deadline)
+            await self._zero(samples, deadline)
+            encoder = self._encoder(Command(power_mw=0), samples)
+            # One at a time: a timer may go only once the device shows that it has let go of our limits.
+            for step in encoder.applicable(self.profile.control.leave):
+                if (
+                    value := self._found.get(step.point) if step.value == "found" else step.value
+                ) is not None:
+                    action = encoder.action(step.model_copy(update={"value": value}))
+                    await self._sequences.run([action], samples, deadline)
 
     async def close(self) -> None:
         if self.telecontrol:

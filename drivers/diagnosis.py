@@ -171,13 +171,18 @@ def _limits(fields: Mapping[str, Value], site: Site) -> Iterator[Finding]:
 
 
 def _modes(profile: Profile, samples: Mapping[str, Sample], site: Site) -> Iterator[Finding]:
-    fields = Decoder(profile, site.rated_mw, site.droop).fields(samples)
+    decoder = Decoder(profile, site.rated_mw, site.droop)
+    fields = decoder.fields(samples)
     if fields["remote"].number == 0:
         yield Finding(
             "mode", "the device is under local control and will ignore commands; switch it to remote"
         )
     if fields["ready"].number == 0:
         yield Finding("mode", "the device is stopped or faulted; clear its alarms and start it")
+    for advice in profile.advice:
+        number = decoder.value(advice.unless.point, samples).number
+        if number is not None and not advice.unless.holds(number):
+            yield Finding("mode", advice.text, is_problem=False)
 
 
 def _swap(profile: Profile, name: str, sample: Sample) -> Sample:

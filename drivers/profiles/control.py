@@ -19,6 +19,7 @@ Source = Literal[
     "toggle",
     "revert_seconds",
     "droop_revert_seconds",
+    "found",
 ]
 POWER_SOURCES = ("power_w", "power_share", "power_size_w")
 TIMER_SOURCES = ("revert_seconds", "droop_revert_seconds")
@@ -56,6 +57,8 @@ class Step(Table):
             raise ValueError("give either value or copy_of")
         if self.share_of and self.value != "power_share":
             raise ValueError("share_of needs the value power_share")
+        if self.value == "found" and not self.set:
+            raise ValueError("the value found goes with set")
         if (self.every_seconds or self.countdown) and not self.write:
             raise ValueError("every_seconds and countdown go with write")
         if self.countdown and self.value not in TIMER_SOURCES:
@@ -88,9 +91,15 @@ class Control(Table):
     reserve: tuple[Step, ...] = ()
     renew: tuple[Step, ...] = ()
     release: tuple[Step, ...] = Field(min_length=1)
+    leave: tuple[Step, ...] = ()
+    """Follows `release` at a stop, and hands the device back."""
 
     @property
     def steps(self) -> tuple[Step, ...]:
+        return (*self.while_in_control, *self.leave)
+
+    @property
+    def while_in_control(self) -> tuple[Step, ...]:
         return (*self.take, *self.command, *self.reserve, *self.renew, *self.release)
 
     @property
@@ -110,6 +119,8 @@ class Control(Table):
             step.when == "charge" for step in self.command
         ):
             raise ValueError('power_size_w has no sign, so command needs a step with when = "charge"')
+        if any(step.value == "found" for step in self.while_in_control):
+            raise ValueError("the value found belongs in leave")
         if self.droop != "unknown" and not self.has_droop:
             raise ValueError(f'droop = "{self.droop}" needs a step that writes droop_on')
         return self

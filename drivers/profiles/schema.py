@@ -103,6 +103,13 @@ class Status(Table):
     ready: tuple[Condition, ...] = ()
 
 
+class Advice(Table):
+    """What `truesoc check` says about a setting that is for a person to change."""
+
+    unless: Condition
+    text: str
+
+
 class PointList(Table):
     """What a device shows: the part of a profile that is only read."""
 
@@ -116,6 +123,7 @@ class PointList(Table):
     points: dict[str, Point]
     derived: dict[str, Derived] = Field({})
     status: Status = Status()
+    advice: tuple[Advice, ...] = ()
 
     @property
     def protocol(self) -> str:
@@ -180,6 +188,9 @@ class PointList(Table):
         for condition in (*self.status.remote, *self.status.ready):
             if condition.point not in self.points:
                 yield f"status: no point {condition.point}"
+        for advice in self.advice:
+            if advice.unless.point not in self.points:
+                yield f"advice: no point {advice.unless.point}"
 
     def _missing(self) -> Iterable[str]:
         return ()

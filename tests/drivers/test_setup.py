@@ -65,6 +65,12 @@ def test_bad_settings(keys, message):
         ('"power_w" }', '"power_kw" }', "control.command #2.value: must be a number or one of power_w"),
         ('"power_w" }', '"power_size_w" }', "has no sign"),
         ('set = "enable"', 'set = "enabled"', "no point enabled"),
+        ('set = "enable", value = 1', 'set = "enable", value = "found"', "belongs in leave"),
+        (
+            'set = "enable", value = 1',
+            'set = "enable", value = 1, share_of = "soc"',
+            "needs the value power_share",
+        ),
         ('set = "enable"', 'set = "ready"', "input register"),
         ('set = "enable"', 'set = "enable", write = "enable"', "one of write, set and expect"),
         ('set = "enable", value = 1', 'set = "enable"', "either value or copy_of"),

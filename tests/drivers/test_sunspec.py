@@ -261,3 +261,26 @@ async def test_each_share_of_the_older_models_has_its_own_base(power_kw, percent
     assert (reading.rated_mw, reading.discharge_limit_mw) == (0.005, 0.006)
     assert (16, 40002 + 12, [percent & 0xFFFF for percent in percents]) in bank.writes
     assert 8 * percents[0] >= -5 * percents[1], "the two limits leave no power between them"
+
+
+@pytest.mark.parametrize(("timer_s", "from_grid"), [(0, 0), (3600, 1)])
+async def test_a_stop_lifts_the_limits_and_then_puts_back_what_was_found(timer_s, from_grid):
+    bank, places = older_device(), [(1, 3, 40002 + offset) for offset in (5, 15, 17)]
+    bank.registers |= zip(places, (0, timer_s, from_grid), strict=True)
+    async with talking_to(bank, "sunspec-legacy", mw=0.005) as driver:
+        for power_mw in (0.001, -0.002):
+            await driver.write(Command(power_mw=power_mw))
+        bank.writes.clear()
+        await driver.release()
+    assert bank.writes[:2] == [(16, 40002 + 12, [0, 0]), (16, 40002 + 5, [0])]
+    assert [bank.registers[place] for place in places] == [0, timer_s, from_grid]
+
+
+async def test_the_timer_stays_while_the_limits_cannot_be_lifted():
+    bank = older_device()
+    async with talking_to(bank, "sunspec-legacy", mw=0.005) as driver:
+        await driver.write(Command(power_mw=0.001))
+        bank.stuck = {40002 + 5}
+        with pytest.raises(DeviceError, match="limit_mode"):
+            await driver.release()
+    assert bank.registers[1, 3, 40002 + 15] == 30

@@ -5,6 +5,7 @@ from itertools import pairwise
 import pytest
 
 from drivers import Command, DeviceError, Reading
+from drivers.diagnosis import Site, diagnose, sample_all
 from drivers.droop import Droop
 from drivers.factory import open_driver
 from drivers.profiles.schema import SHIPPED
@@ -98,7 +99,14 @@ async def test_generic_modbus(order):
     ]
 
 
-@pytest.mark.parametrize(("state", "ready"), [(0b1100, True), (0b1000, False), (0b0101, False)])
+@pytest.mark.parametrize(
+    ("state", "ready"),
+    [
+        (0b1100, True),
+        (0b0110_1110, True),
+        *((state, False) for state in (0b1000, 0b101, 0b1_0100, 0b1000_1100)),
+    ],
+)
 async def test_sinexcel_is_never_started(state, ready):
     runs = {(1, 3, 32): [state], (1, 3, 107): [4998], (1, 3, 122): [0xFB1E], (1, 3, 327): [5]}
     bank = Bank(runs | {(2, 4, 100): [6150, 0, 20000, 0, 30000]})
@@ -108,6 +116,17 @@ async def test_sinexcel_is_never_started(state, ready):
         assert await driver.read() == expected
         await driver.write(Command(power_mw=-0.01259))
     assert bank.writes == [(6, 327, [30]), (6, 135, [0xFF83])]
+
+
+async def test_sinexcel_steps_while_it_is_ours_and_keeps_its_protections():
+    runs = {32: [0b1100], 107: [4998], 122: [0], 135: [0], 327: [30], 329: [5], 793: [1], 808: [7000] * 7}
+    bank = Bank({(1, 3, at): words for at, words in runs.items()} | {(2, 4, 100): [6150, 0, 30000, 0, 30000]})
+    async with talking_to(bank, "sinexcel-pws2") as driver:
+        (finding,) = diagnose(driver.profile, await sample_all(driver), Site(0.03, 0.03, Droop()))
+        await driver.write(Command(power_mw=0.01))
+        await driver.release()
+    assert "register 329" in finding.text
+    assert bank.writes == [(6, 793, [0]), (6, 135, [100]), (6, 135, [0]), (6, 793, [1])]
 
 
 @pytest.mark.parametrize(("state", "mode", "ready", "remote"), [(16, 1, True, True), (2, 2, False, False)])
@@ -145,11 +164,13 @@ async def test_huawei():
         assert await driver.read() == expected
         for power_mw in (-0.003, 0.002, 0):
             await driver.write(Command(power_mw=power_mw))
+        await driver.release()
     assert bank.writes == [
         *[(6, 47246, [0]), (6, 47083, [1]), (6, 47087, [1])],
         *[(16, 47247, [0, 3000]), (6, 47100, [1])],
         *[(16, 47249, [0, 2000]), (6, 47100, [2])],
         (6, 47100, [0]),
+        *[(6, 47100, [0]), (6, 47087, [0]), (6, 47083, [0]), (6, 47246, [1])],
     ]
     assert min(later - earlier for earlier, later in pairwise(bank.asked_s)) >= 0.045
 
