@@ -36,17 +36,15 @@ async def serve(config: Config, clock: Clock = time.time) -> None:
     stop, notifier = asyncio.Event(), Notifier()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    longest_s = config.control.tick_seconds + 2 * config.device.timeout_seconds
-    if notifier.watchdog_s and notifier.watchdog_s <= longest_s:
-        raise InputError(
-            f"a tick may take {longest_s:g} s, so systemd's WatchdogSec must be longer than that"
-        )
-
     token, feed = read_token(config.http), PriceFeed(config)
     no_prices = Prices(PriceSeries.of(), PriceSeries.of())
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(feed.close)
         daemon = await stack.enter_async_context(open_daemon(config, no_prices, clock, token=token))
+        if notifier.watchdog_s and notifier.watchdog_s <= daemon.longest_tick_s:
+            raise InputError(
+                f"a tick may take {daemon.longest_tick_s:g} s, so systemd's WatchdogSec must be longer than that"
+            )
         shadow = " in shadow mode" if config.control.shadow else ""
         log.info("truesoc %s is running%s; status page at %s", VERSION, shadow, daemon.url)
         # What exists by now stays for good, and a full collection of it would delay a tick.

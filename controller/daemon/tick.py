@@ -94,10 +94,14 @@ class Daemon:
             self.writer.saving.start()
 
     @property
+    def longest_tick_s(self) -> float:
+        """By the deadline that the driver really has, which a profile may have raised."""
+        return self.config.control.tick_seconds + 2 * self.config.device.timeout_seconds
+
+    @property
     def ticking(self) -> bool:
         """False once the last tick is so long ago that its readings are stale."""
-        longest_s = self.config.control.tick_seconds + 2 * self.config.device.timeout_seconds
-        return time.monotonic() - self._ticked_at < 2 * longest_s + 5
+        return time.monotonic() - self._ticked_at < 2 * self.longest_tick_s + 5
 
     def _report(self) -> None:
         if (mode := self.core.mode).name != self._mode:

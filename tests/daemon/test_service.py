@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 from controller.daemon.device import Device
-from controller.daemon.realtime import Service
+from controller.daemon.realtime import Service, serve
 from controller.daemon.systemd import Notifier
 from controller.errors import InputError
 from controller.market.series import Prices, PriceSeries
@@ -26,7 +26,7 @@ from sim.emulator import Emulator
 from sim.faults import Fault
 from sim.plant import Plant, PlantSpec
 from tests.daemon.rig import DROOP_MW, START_S, TOKEN, LowFrequency, fill_store, open_site, sold, until
-from tests.support import make_config, truesoc
+from tests.support import free_port, make_config, truesoc
 
 CONFIG = """
 state_dir = "state"
@@ -243,3 +243,11 @@ def test_a_profile_with_no_droop_is_refused_for_fcr_by_the_device():
 def test_a_missing_config_gets_one_message(tmp_path):
     result = truesoc("run", "-c", "nowhere.toml", cwd=tmp_path)
     assert (result.returncode, result.stderr.count("\n"), list(tmp_path.iterdir())) == (2, 1, [])
+
+
+async def test_the_watchdog_has_to_outlast_the_deadline_that_a_profile_brings(tmp_path, monkeypatch):
+    monkeypatch.setenv("WATCHDOG_USEC", "10000000")
+    device = {"device__profile": "huawei-luna2000", "device__url": f"modbus://127.0.0.1:{free_port()}"}
+    config = make_config(state_dir=tmp_path, http__listen="127.0.0.1:0", market__fcr__enabled=False, **device)
+    with pytest.raises(InputError, match="a tick may take 17 s"):
+        await serve(config)

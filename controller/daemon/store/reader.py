@@ -50,7 +50,7 @@ def copy_of(file: Path) -> Iterator[sqlite3.Connection]:
             check_header(file)
             # After a power cut SQLite has to roll the last transaction back, and may need to write for that.
             with contextlib.closing(
-                sqlite3.connect(f"{file.resolve().as_uri()}?mode=rw", BUSY_S, uri=True)
+                sqlite3.connect(f"{file.resolve().as_uri()}?mode=rw", timeout=BUSY_S, uri=True)
             ) as store:
                 store.execute("BEGIN")
                 store.execute("SELECT count(*) FROM state")
