@@ -14,6 +14,7 @@ from controller.prices.files import entsoe_xml, intervals
 from controller.prices.files.afrr import ONE_PRICE, find_afrr, is_afrr
 from controller.prices.files.columns import listed, named_column, price_column
 from controller.prices.files.price_table import PRICE_LIMITS, PriceRows, PriceTable
+from controller.prices.files.products import only_blocks
 from controller.prices.files.units import Unit
 from controller.prices.markets import Market, Published
 from controller.prices.zones import zone_in
@@ -68,9 +69,9 @@ def parse_prices(
         market, published = _market(Unit.EUR_MWH, None, market), (series,)
         taken = f"ENTSO-E's coupled auction; zone {zone}; unit EUR/MWh; time zone UTC"
         return _checked(PriceFile(market, published, zone, taken, notes.warnings))
-    prices = PriceTable(
-        find_table(content, PRICE_LIMITS), config.prices.zone, ZoneInfo(config.market.timezone)
-    )
+    block_hours = {config.market.fcr.block_hours, config.market.afrr.block_hours}
+    table = only_blocks(find_table(content, PRICE_LIMITS), block_hours)
+    prices = PriceTable(table, config.prices.zone, ZoneInfo(config.market.timezone))
     if market is Market.AFRR or (market is None and column is None and is_afrr(prices)):
         return _checked(_read_afrr(prices, config))
     return _checked(_read_one(prices, config, market, column))
