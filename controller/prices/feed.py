@@ -14,7 +14,8 @@ from controller.market.series import Prices
 from controller.prices.days import BERLIN
 from controller.prices.markets import Published, between, updated
 from controller.prices.online.http import FetchError
-from controller.prices.online.source import OnlinePrices
+from controller.prices.online.source import OnlinePrices, describe
+from controller.prices.placeholders import Placeholder, without_placeholders
 from controller.prices.sources import Source, assemble, choose_sources
 from controller.tables.content import naming
 from controller.times import HOUR_S
@@ -69,11 +70,11 @@ class _Part(ABC):
     @abstractmethod
     async def refresh(self, start_s: int, end_s: int, now_s: float) -> Published: ...
 
-    def failed(self, message: str) -> None:
+    def failed(self, message: str, attempt: bool = True) -> None:
         if message != self.error:
             log.warning("%s; keeping the prices known so far", message)
         self.error = message
-        self.failures += 1
+        self.failures += attempt
 
     def succeeded(self) -> None:
         if self.error:
@@ -92,12 +93,16 @@ class _File(_Part):
         self._file = file
         self._version: tuple[int, ...] | None = None
         self._content = self._known = source.market.nothing
+        self._placeholders: list[Placeholder] = []
         self._read_if_changed()
 
     async def refresh(self, start_s: int, end_s: int, now_s: float) -> Published:
         try:
             await asyncio.to_thread(self._read_if_changed)
-            self.succeeded()
+            if coming := [one for one in self._placeholders if now_s < one.end_s and one.start_s < end_s]:
+                self.failed(f"{self._file}: {coming[0]}")
+            else:
+                self.succeeded()
         except InputError as error:
             self.failed(str(error))
         # A published price stays true when the next file holds only tomorrow. A forecast is replaced.
@@ -113,6 +118,8 @@ class _File(_Part):
         version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         if version != self._version:
             self._content = self.source.read(self.config)
+            if not self.source.forecast:
+                self._content, self._placeholders = without_placeholders(self._content, self.source.market)
             self._version = version
 
 
@@ -129,29 +136,60 @@ class _Online(_Part):
         missing = await self.online.missing(start_s, end_s, now_s)
         self._asked_s = {day: self._asked_s[day] for day in missing if day in self._asked_s}
         # Distances, not deadlines, so that a clock set back does not silence the source.
-        if abs(now_s - self._failed_s) >= self._pause_s:
-            try:
-                for batch in self.online.batches([day for day in missing if self._is_due(day, now_s)]):
-                    await self.online.fetch(batch)
-                    self._asked_s |= dict.fromkeys(batch, now_s)
-                # A wrong path gets the same answer as a day not yet published.
-                if not any(map(len, self.online.published)):
-                    raise FetchError(
-                        f"no prices for any day; check prices.zone and {self.online.api.url_key}"
-                    )
-                self._backoff_s = 0
-                self.succeeded()
-            except FetchError as error:
-                self._backoff_s = min(max(2 * self._backoff_s, FIRST_BACKOFF_S), LONGEST_BACKOFF_S)
-                self._failed_s, self._pause_s = now_s, max(self._backoff_s, error.retry_after_s)
-                self.failed(f"{self.source.name}: {error}")
-        return self.online.published
+        if abs(now_s - self._failed_s) < self._pause_s:
+            return self.online.published
+        online, today = self.online, datetime.fromtimestamp(now_s, BERLIN).date()
+        due = [
+            day
+            for day in missing
+            if abs(now_s - self._asked_s.get(day, -math.inf)) >= self._wait_s(day, today)
+        ]
+        unanswered = await online.fetch_each(due, online.fetch)
+        self._asked_s |= {day: now_s for day in due if day not in unanswered or online.failures[day]}
+        self._failed_s, self._pause_s = now_s, max((e.retry_after_s for e in unanswered.values()), default=0)
+        if failure := self._failure(unanswered, today):
+            self._backoff_s = min(max(2 * self._backoff_s, FIRST_BACKOFF_S), LONGEST_BACKOFF_S)
+            self._pause_s = max(self._backoff_s, self._pause_s)
+            self.failed(f"{self.source.name}: {failure}")
+            return online.published
+        self._backoff_s = 0
+        if unanswered:
+            self.failures += 1
+            log.warning("%s: %s; asking again later", self.source.name, describe(unanswered))
+        if flaw := self._flaw(missing, today):
+            self.failed(f"{self.source.name}: {flaw}", attempt=bool(due))
+        else:
+            self.succeeded()
+        return online.published
 
-    def _is_due(self, day: date, now_s: float) -> bool:
-        is_past = day < datetime.fromtimestamp(now_s, BERLIN).date()
+    def _failure(self, unanswered: dict[date, FetchError], today: date) -> str | None:
+        """Why the server counts as failing. A day of history that fails alone is no reason."""
+        online = self.online
+        if unanswered and (max(unanswered) >= today or not any(map(len, online.published))):
+            return str(unanswered[max(unanswered)])
+        # A wrong path gets the same answer as a day not yet published.
+        if not (online.placeholders or any(map(len, online.published))):
+            return f"no prices for any day; check prices.zone and {online.api.url_key}"
+        return None
+
+    def _flaw(self, missing: list[date], today: date) -> str | None:
+        """What is wrong with a server that does answer."""
+        online = self.online
+        if coming := [day for day in online.placeholders if day >= today]:
+            return str(online.placeholders[min(coming)])
+        if today in missing and not online.has_some_of(today):
+            return f"it still has no prices for today, {today}; if it is up, check {online.api.url_key}"
+        return None
+
+    def _wait_s(self, day: date, today: date) -> float:
+        """Between two requests for one day."""
         # A tenth is taken off, so that a caller with the same period is never a moment too early.
-        pause_s = OLD_GAP_PAUSE_S if is_past else 0.9 * 60 * self.config.prices.refresh_minutes
-        return abs(now_s - self._asked_s.get(day, -math.inf)) >= pause_s
+        usual_s, failures = 0.9 * 60 * self.config.prices.refresh_minutes, self.online.failures[day]
+        if day >= today:
+            return 0 if failures else usual_s  # After a failure, the server's own pause counts.
+        if failures:
+            return min(usual_s * 2.0 ** min(failures - 1, 20), OLD_GAP_PAUSE_S)
+        return usual_s if day in self.online.placeholders else OLD_GAP_PAUSE_S
 
 
 def _part(source: Source, config: Config) -> _Part:

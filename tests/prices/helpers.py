@@ -88,6 +88,10 @@ class Sites:
         self.faults = []
         self.published_until = date(2026, 1, 1)
         self.lacking = set()
+        self.failing = {}
+        """The status that regelleistung.net gives for a day."""
+        self.flat = set()
+        """The days that Energy-Charts fills with 0.01."""
         self._loop = asyncio.new_event_loop()
         app = web.Application()
         app.router.add_get("/{site}{version:.*}", self._handle)
@@ -133,7 +137,10 @@ class Sites:
             return web.Response(status=422)
         days = self._days(date.fromisoformat(query["start"]), date.fromisoformat(query["end"]))
         starts_s = [start_s for day in days for start_s in day]
-        reply = {"unix_seconds": starts_s, "price": list(map(price_at, starts_s)), "unit": "EUR / MWh"}
+        prices = [
+            0.01 if datetime.fromtimestamp(s, BERLIN).date() in self.flat else price_at(s) for s in starts_s
+        ]
+        reply = {"unix_seconds": starts_s, "price": prices, "unit": "EUR / MWh"}
         return web.Response(text=json.dumps(reply), status=200 if days else 404)
 
     def _entsoe(self, query):
@@ -159,6 +166,8 @@ class Sites:
     def _regelleistung(self, query):
         assert (query["market"], query["exportFormat"]) == ("CAPACITY", "xlsx")
         day = date.fromisoformat(query.get("deliveryDate") or query["date"])
+        if day in self.failing:
+            return web.Response(status=self.failing[day])
         overview = {"FCR": fcr_overview, "aFRR": afrr_overview}[
             query.get("productType") or query["productTypes"]
         ]
@@ -179,7 +188,7 @@ def fcr_overview(day):
     return xlsx([head, *blocks, [day, day, 2, "NEGPOS_00_04", 9, 9, 9]] if day else [head])
 
 
-def afrr_overview(day, reserve="aFRR", unit="(EUR/MW)/h"):
+def afrr_overview(day, reserve="aFRR", unit="(EUR/MW)/h", above=(), below=()):
     """Germany's prices are 10 and 14 up, and 5 and 6 down. Austria's are 100 more."""
     names = [
         f"{area}_{statistic}_CAPACITY_PRICE_[{unit}]"
@@ -207,7 +216,8 @@ def afrr_overview(day, reserve="aFRR", unit="(EUR/MW)/h"):
         for side, mean, top in (("POS", 10, 14), ("NEG", 5, 6))
         for hour in range(0, 24, 4)
     ]
-    return xlsx([head, *blocks] if day else [head])
+    top, bottom = ([[day, day, reserve, name, *[77] * 10] for name in names] for names in (above, below))
+    return xlsx([head, *top, *blocks, *bottom] if day else [head])
 
 
 def hourly_csv(start, prices, heading="timestamp,price", step_s=3600):

@@ -90,6 +90,25 @@ def test_one_market_is_not_taken_for_another(content, market, message):
         parse(content, market)
 
 
+QUARTERS = [f"{side}_{n:03}" for side in ("POS", "NEG") for n in range(1, 101)]
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"above": QUARTERS},
+        {"below": QUARTERS},
+        {"below": ["POS_0000_0015"]},
+        {"above": ["NEG_00_01", "POS_00_04_Q1", "Total"]},
+    ],
+)
+def test_products_beside_the_blocks_are_skipped(others):
+    found = parse(afrr_overview(DAY, **others), Market.AFRR)
+    assert [series.prices.tolist() for series in found.published] == [[price] * 6 for price in (10, 14, 5, 6)]
+    (warning,) = found.warnings
+    assert f"'{next(iter(others.values()))[0]}' is no block" in warning
+
+
 def test_real_files():
     year = read_prices(real_data("afrr_de_2024.csv"), make_config())
     assert [round(series.prices.mean(), 2) for series in year.published[::2]] == [13.14, 10.84]

@@ -8,7 +8,7 @@ from aiohttp import web
 from controller.errors import InputError
 from controller.prices.feed import PriceFeed
 from controller.times import DAY_S, HOUR_S
-from tests.prices.helpers import hourly_csv
+from tests.prices.helpers import acknowledgement, hourly_csv
 from tests.support import at, make_config
 
 MIDNIGHT_S = at("2025-11-20T00:00+01:00")
@@ -74,6 +74,96 @@ async def test_an_outage_keeps_the_cache_backs_off_and_logs_once(sites, open_fee
     assert "HTTP 503" in restarted.error
     assert await known_until_s(restarted, AFTERNOON_S + 900) == MIDNIGHT_S + 2 * DAY_S
     assert restarted.error is None
+
+
+@pytest.mark.parametrize(
+    "failing", [{18: 500}, {18: 403}, {19: 429}, {19: 500, 18: 502, 17: 400, 16: 503, 9: 500}], ids=str
+)
+async def test_past_days_that_fail_cost_only_themselves(failing, sites, open_feed, caplog):
+    sites.failing = {date(2025, 11, day): status for day, status in failing.items()}
+    feed = open_feed(prices__fcr_source="regelleistung")
+    for minute in (0, 5):
+        prices = await feed.refresh(MORNING_S + 60 * minute)
+    assert (len(prices.fcr_eur_mw_h), feed.error) == (6 * (15 - len(failing)), None)
+    assert f"HTTP {failing[max(failing)]}" in caplog.text
+    sites.failing = {}
+    assert len((await feed.refresh(MORNING_S + 1800)).fcr_eur_mw_h) == 6 * 15
+
+
+async def test_a_server_that_is_down_is_not_asked_for_every_day(sites, open_feed):
+    sites.failing = {date(2025, 11, day): 500 for day in range(1, 22)}
+    feed = open_feed(prices__fcr_source="regelleistung")
+    for minute in (0, 1):
+        await feed.refresh(MORNING_S + 60 * minute)
+        assert "HTTP 500" in feed.error
+    assert sum("market" in request for request in sites.requests) == 6
+
+
+@pytest.mark.parametrize(
+    ("source", "body", "error"),
+    [
+        ("entsoe", "404 page not found", "HTTP 404"),
+        ("entsoe", "", "HTTP 404"),
+        ("entsoe", acknowledgement("No matching data found"), None),
+        ("energy-charts", "no content available", None),
+    ],
+)
+async def test_a_404_fails_at_once_or_when_its_day_begins(source, body, error, sites, open_feed):
+    feed = open_feed(source)
+    await feed.refresh(MORNING_S)
+    sites.faults = [{"status": 404, "text": body}] * 2
+    await feed.refresh(AFTERNOON_S)
+    assert error in feed.error if error else feed.error is None
+    await feed.refresh(MIDNIGHT_S + DAY_S)
+    assert (error or "no prices for today") in feed.error
+    assert (await known_until_s(feed, MIDNIGHT_S + DAY_S + 300), feed.error) == (MIDNIGHT_S + 2 * DAY_S, None)
+
+
+@pytest.mark.parametrize("first", [21, 6])
+async def test_a_day_at_one_price_is_an_error_is_not_cached_and_is_asked_for_again(first, sites, open_feed):
+    sites.flat = {date(2025, 11, day) for day in range(first, 22)}
+    feeds = open_feed(), open_feed()
+    for feed in feeds:
+        assert len((await feed.refresh(AFTERNOON_S)).day_ahead_eur_mwh) == 96 * (first - 6)
+        assert "is 0.01, which is no auction's result" in feed.error
+    sites.flat = set()
+    prices = (await feed.refresh(AFTERNOON_S + 300)).day_ahead_eur_mwh
+    assert (len(prices), 0.01 in prices.prices, feed.error) == (96 * 16, False, None)
+
+
+async def test_a_placeholder_in_the_cache_is_fetched_again(sites, open_feed, monkeypatch):
+    sites.flat = {date(2025, 11, 21)}
+    with monkeypatch.context() as unaware:
+        unaware.setattr("controller.prices.placeholders.SHORTEST_S", 2 * DAY_S)
+        assert (await open_feed().refresh(AFTERNOON_S)).day_ahead_eur_mwh.prices[-1] == 0.01
+    sites.flat = set()
+    assert (await open_feed().refresh(AFTERNOON_S)).day_ahead_eur_mwh.prices[-1] != 0.01
+
+
+@pytest.mark.parametrize(
+    ("tomorrow", "known"),
+    [
+        *(([price] * 24, 0) for price in (0.01, 0, -500, 80)),
+        ([61, 62, *[0] * 22], 2),
+        ([61, *[0] * 12, *[-0.01] * 11], 24),
+    ],
+)
+async def test_a_day_at_one_price_in_a_file_is_missing(tomorrow, known, tmp_path):
+    file, today = tmp_path / "prices.csv", list(range(10, 34))
+    file.write_text(hourly_csv("2025-11-20T00:00+01:00", today + tomorrow))
+    feed = PriceFeed(make_config(prices__source="file", prices__file=file, prices__forecast_file=file))
+    prices = await feed.refresh(AFTERNOON_S)
+    assert (len(prices.day_ahead_eur_mwh), len(prices.forecast_eur_mwh)) == (24 + known, 48)
+    assert (feed.error is None) == (known == 24)
+    file.write_text(hourly_csv("2025-11-21T00:00+01:00", today))
+    assert (await known_until_s(feed, AFTERNOON_S), feed.error) == (MIDNIGHT_S + 2 * DAY_S, None)
+
+
+@pytest.mark.parametrize(("price", "blocks"), [(0, 0), (0.01, 0), (60, 6)])
+async def test_a_reserve_may_have_one_price_all_day_unless_that_is_nothing(price, blocks, tmp_path):
+    (file := tmp_path / "fcr.csv").write_text(hourly_csv("2025-11-20T00:00+01:00", [price] * 6, step_s=14400))
+    feed = PriceFeed(make_config(prices__fcr_file=file))
+    assert (len((await feed.refresh(MORNING_S)).fcr_eur_mw_h), feed.error is None) == (blocks, bool(blocks))
 
 
 async def test_retry_after_is_obeyed(sites, open_feed):

@@ -101,6 +101,26 @@ def test_passing_failures_are_retried_after_the_pause_asked_for(sites, local_con
     assert [pause for pause in pauses if pause] == [0.01, 31, 0.04]
 
 
+def test_a_command_gets_the_days_behind_one_that_fails(sites, local_config, caplog):
+    def fetch(**history):
+        return download(OnlinePrices("regelleistung", local_config("entsoe"), Market.FCR), *AUTUMN, **history)
+
+    sites.failing = {date(2025, 10, 26): 500}
+    with pytest.raises(RunError, match=r"no prices for 2025-10-26: .* HTTP 500"):
+        fetch()
+    sites.requests.clear()
+    assert len(fetch(history_until_s=at("2025-10-27T00:00+01:00"))[0]) == 12
+    assert {request["date"] for request in sites.requests} == {"2025-10-26"}
+    assert "going on without" in caplog.text
+
+
+def test_a_command_leaves_a_placeholder_out(sites, local_config, caplog):
+    sites.flat = {date(2025, 10, 26)}
+    gaps = get(local_config("energy-charts")).gaps(*AUTUMN)
+    assert gaps == [(at("2025-10-26T00:00+02:00"), at("2025-10-27T00:00+01:00"))]
+    assert "no auction's result" in caplog.text
+
+
 def test_a_long_retry_after_ends_the_command(sites, local_config):
     sites.faults = [{"status": 429, "headers": {"Retry-After": formatdate(time.time() + 7200, usegmt=True)}}]
     with pytest.raises(RunError, match=r"HTTP 429 and asks for a pause of \d{4} s"):

@@ -30,6 +30,8 @@ class Api(ABC):
     days_per_request: int
     market = Market.DAY_AHEAD
     refusal_mend = "check prices.zone"
+    empty_statuses: tuple[int, ...] = (204, 404)
+    """Those that say "not published yet", whatever their body holds."""
 
     def __init__(self, config: Config, url: str) -> None:
         self.zone = zone_named(config.prices.zone or DEFAULT_ZONE)
@@ -48,7 +50,7 @@ class Api(ABC):
     async def fetch(self, first: date, last: date) -> Published:
         """Prices as published, both days included. Empty if there are none yet."""
         status, body = await self._get(first, last)
-        if status in (204, 404):
+        if status in self.empty_statuses:
             return self.market.nothing
         if status in (401, 403, 422):
             raise RefusedError(
@@ -66,7 +68,7 @@ class Api(ABC):
             if status == 200:
                 raise FetchError(f"the reply of {self.http.host} is unusable: {error}") from None
         if status != 200:
-            raise FetchError(f"{self.http.host} answered HTTP {status}; check {self.url_key}")
+            raise FetchError(f"{self.http.host} answered HTTP {status}; if it is up, check {self.url_key}")
         for warning in found.warnings:
             log.warning("%s: %s", self.name, warning)
         return found.published
@@ -76,7 +78,7 @@ class Api(ABC):
         text = body.lstrip(b"\xef\xbb\xbf \r\n")
         is_document = text.startswith((b"{", b"[", b"<", ZIP_MAGIC))
         return isinstance(error, NoDataError) and (
-            (is_document and status in (200, 400)) or (not text and status == 200)
+            (is_document and status in (200, 400, 404)) or (not text and status == 200)
         )
 
 
@@ -98,6 +100,8 @@ class Entsoe(Api):
     days_per_request = 31
     """A page holds 100 series and a day has at most three, so no request needs a second page."""
     refusal_mend = "check the token in prices.entsoe_token_file"
+    empty_statuses = (204,)
+    """It says "no data" in a document. A bare 404 has meant that the whole service was down."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config, config.prices.entsoe_url)

@@ -28,6 +28,10 @@ class RefusedError(FetchError):
     """The server does not accept the token or the zone, so the user has to act."""
 
 
+class ThrottledError(FetchError):
+    """The server wants fewer requests, whatever they ask for."""
+
+
 class Http:
     def __init__(self, url: str, timeout_s: float) -> None:
         self.url = url
@@ -50,7 +54,8 @@ class Http:
                     wait_s = _retry_after_s(reply.headers.get("Retry-After", ""))
                     asks = f" and asks for a pause of {wait_s:.0f} s" if wait_s else ""
                     message = f"{self.host} answered HTTP {reply.status}{asks}"
-                    raise FetchError(message, passing=True, retry_after_s=wait_s)
+                    kind = ThrottledError if wait_s or reply.status == 429 else FetchError
+                    raise kind(message, passing=True, retry_after_s=wait_s)
                 body = bytearray()
                 async for chunk in reply.content.iter_chunked(1 << 16):
                     body += chunk

@@ -3,7 +3,10 @@
 import asyncio
 import logging
 import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
 from datetime import date, datetime, timedelta
+from functools import partial
 
 import numpy as np
 
@@ -14,13 +17,16 @@ from controller.prices.days import BERLIN, days_between, local_s
 from controller.prices.markets import Market, Published, between, updated
 from controller.prices.online.apis import APIS
 from controller.prices.online.cache import DayCache, is_whole_day
-from controller.prices.online.http import FetchError, RefusedError
+from controller.prices.online.http import FetchError, RefusedError, ThrottledError
+from controller.prices.placeholders import Placeholder, without_placeholders
 
 log = logging.getLogger(__name__)
 
 RETRY_PAUSES_S = (1.0, 2.0, 4.0)
 LONGEST_PAUSE_S = 120
 """A command gives up rather than obey a longer Retry-After."""
+FAILURES_IN_A_ROW = 3
+"""After so many, it is the server that fails and not one day, so it is left alone."""
 
 
 class OnlinePrices:
@@ -36,6 +42,10 @@ class OnlinePrices:
         names = [f"{name}-afrr-{column}" for column in market.columns] if market is Market.AFRR else [name]
         self._caches = [DayCache(config.state_dir, name, self.api.zone, self.api.publisher) for name in names]
         self._days: dict[date, Published] = {}
+        self.failures: Counter[date] = Counter()
+        """For each day, the requests that have failed since the last answer."""
+        self.placeholders: dict[date, Placeholder] = {}
+        """The days for which the last answer had one."""
 
     @property
     def published(self) -> Published:
@@ -47,11 +57,34 @@ class OnlinePrices:
         """Move to a span, and list its days that are past their gate but neither held nor cached."""
         days = days_between(start_s, end_s, BERLIN)
         self._days = {day: self._days[day] for day in days if day in self._days}
+        self.failures = Counter({day: self.failures[day] for day in days if day in self.failures})
+        self.placeholders = {day: self.placeholders[day] for day in days if day in self.placeholders}
         due = [day for day in days if self._gate_s(day) <= now_s]
         self._days |= await asyncio.to_thread(self._load, [day for day in due if day not in self._days])
         return [day for day in due if not self._is_whole(day)]
 
-    def batches(self, days: list[date]) -> list[list[date]]:
+    def has_some_of(self, day: date) -> bool:
+        return any(map(len, self._days.get(day, ())))
+
+    async def fetch_each(
+        self, days: list[date], fetch: Callable[[list[date]], Awaitable[None]]
+    ) -> dict[date, FetchError]:
+        """Returns the days that got no answer. Those that have failed before go last, so they hold up no other."""
+        unanswered: dict[date, FetchError] = {}
+        batches, in_a_row = sorted(self._batches(days), key=lambda batch: self.failures[batch[0]]), 0
+        for number, batch in enumerate(batches):
+            try:
+                await fetch(batch)
+                in_a_row = 0
+            except FetchError as error:
+                self.failures.update(batch)
+                unanswered |= dict.fromkeys(batch, error)
+                in_a_row += 1
+                if in_a_row >= FAILURES_IN_A_ROW or isinstance(error, RefusedError | ThrottledError):
+                    return unanswered | {day: error for rest in batches[number:] for day in rest}
+        return unanswered
+
+    def _batches(self, days: list[date]) -> list[list[date]]:
         """The days in groups that one request covers. The newest matter most, so they come first."""
         batches: list[list[date]] = []
         for day in sorted(days, reverse=True):
@@ -61,9 +94,13 @@ class OnlinePrices:
         return batches
 
     async def fetch(self, batch: list[date]) -> None:
-        published = await self.api.fetch(min(batch), max(batch))
+        published, flat = without_placeholders(await self.api.fetch(min(batch), max(batch)), self.api.market)
         for day in batch:
-            part = between(published, local_s(day, 0, BERLIN), local_s(day, 24, BERLIN))
+            start_s, end_s = local_s(day, 0, BERLIN), local_s(day, 24, BERLIN)
+            del self.failures[day]
+            self.placeholders.pop(day, None)
+            self.placeholders |= {day: one for one in flat if one.start_s < end_s and start_s < one.end_s}
+            part = between(published, start_s, end_s)
             self._days[day] = updated(self._days.get(day, self.api.market.nothing), part)
         if whole := [day for day in batch if self._is_whole(day)]:
             for index, cache in enumerate(self._caches):
@@ -72,7 +109,7 @@ class OnlinePrices:
     def _load(self, days: list[date]) -> dict[date, Published]:
         cached = [cache.load(days) for cache in self._caches]
         return {
-            day: tuple(series[day] for series in cached)
+            day: without_placeholders(tuple(series[day] for series in cached), self.api.market)[0]
             for day in days
             if all(day in series for series in cached)
         }
@@ -89,23 +126,33 @@ def _joined(parts: tuple[PriceSeries, ...]) -> PriceSeries:
     return PriceSeries.of(*map(np.concatenate, columns))
 
 
-def download(online: OnlinePrices, start_s: float, end_s: float) -> Published:
-    """For a command, which can wait: what exists of a span, as published."""
+def describe(unanswered: dict[date, FetchError]) -> str:
+    day, others = max(unanswered), len(unanswered) - 1
+    return f"no prices for {day}{f' and {others} more' * bool(others)}: {unanswered[day]}"
 
-    async def run() -> None:
+
+def download(online: OnlinePrices, start_s: float, end_s: float, history_until_s: float = 0) -> Published:
+    """For a command, which can wait: what exists of a span, as published. It can do without a day of history."""
+
+    async def run() -> dict[date, FetchError]:
         try:
-            for batch in online.batches(await online.missing(start_s, end_s, time.time())):
-                await _fetch_patiently(online, batch)
+            missing = await online.missing(start_s, end_s, time.time())
+            return await online.fetch_each(missing, partial(_fetch_patiently, online))
         finally:
             await online.api.http.close()
 
-    try:
-        asyncio.run(run())
-    except RefusedError as error:
-        raise InputError(f"{online.api.name}: {error}") from None
-    except FetchError as error:
-        mend = "; try again later, the days fetched so far are cached" if error.passing else ""
-        raise RunError(f"{online.api.name}: {error}{mend}") from None
+    name = online.api.name
+    if unanswered := asyncio.run(run()):
+        last = max(unanswered)
+        if local_s(last, 24, BERLIN) <= history_until_s and any(map(len, online.published)):
+            log.warning("%s: %s; going on without", name, describe(unanswered))
+        elif isinstance(error := unanswered[last], RefusedError):
+            raise InputError(f"{name}: {error}")
+        else:
+            mend = "; try again later, the days fetched so far are cached" if error.passing else ""
+            raise RunError(f"{name}: {describe(unanswered)}{mend}")
+    for placeholder in dict.fromkeys(online.placeholders.values()):
+        log.warning("%s: %s; left out", name, placeholder)
     return between(online.published, start_s, end_s)
 
 
