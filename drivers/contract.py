@@ -41,6 +41,8 @@ class Reading:
     """The aFRR power that the TSO calls for. Positive is discharge."""
     invalid: tuple[str, ...] = ()
     """Fields above that the device does have, but whose value is unusable this time."""
+    problems: tuple[str, ...] = field(default=(), compare=False)
+    """For each of those, the point that is at fault and what is wrong with it."""
     settings_kept: bool | None = field(default=None, compare=False)
     """Whether the write since the last reading found the reserve's settings as the last good write had left them."""
 
@@ -60,7 +62,7 @@ class Driver(Protocol):
     """Every call ends within a deadline, and fails only with DeviceError.
 
     A driver connects when it has to, so the caller just tries again after an error.
-    Nothing is queued: only the newest command is ever pending. Only a busy device is asked again.
+    Nothing is queued: only the newest command is ever pending. A call tries again only within its own deadline.
     """
 
     async def read(self) -> Reading:

@@ -7,12 +7,13 @@ and a device that forgot its settings gets them again before it gets any power.
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from drivers.contract import Command, DeviceError, Reading
 from drivers.droop import Droop
-from drivers.link import Links, Sample
+from drivers.link import Interrupted, Link, Links, Refused, Sample, once_more
 from drivers.modbus import model711
 from drivers.profiles.capabilities import Capabilities
 from drivers.profiles.control import TIMER_SOURCES, Step
@@ -22,9 +23,11 @@ from drivers.profiles.schema import Profile
 from drivers.sequences import NotAdopted, Samples, Sequences, all_shown, renewal_pace_s
 from drivers.settings import DeviceSettings
 from drivers.telecontrol import NO_SETPOINT, AfrrSetpoint, Telecontrol
+from drivers.witness import Witness
 
 REMEMBER_S = 10
 """A write takes the rating and the BMS's values from the last reading, if that is no older than this."""
+OLDER_MODELS = 'if the device has model 124, set device.profile = "sunspec-legacy"'
 
 
 class ProfileDriver:
@@ -33,7 +36,7 @@ class ProfileDriver:
     def __init__(
         self,
         profile: Profile,
-        links: Links,
+        by_point: Mapping[str, Link],
         capabilities: Capabilities,
         settings: DeviceSettings,
         rated_mw: float,
@@ -41,7 +44,6 @@ class ProfileDriver:
         telecontrol: Telecontrol | None = None,
     ) -> None:
         self.profile = profile
-        self.links = links
         self.capabilities = capabilities
         self.telecontrol = telecontrol
         self.decoder = Decoder(profile, rated_mw, droop)
@@ -49,13 +51,11 @@ class ProfileDriver:
         self._settings, self._site_mw, self._droop = settings, rated_mw, droop
         self._device_mw = rated_mw
         self._afrr = AfrrSetpoint(self.decoder, settings.max_age_seconds)
-        self._sequences = Sequences(links)
-        self._model711 = model711.Model711(self._sequences) if profile.control.droop_model else None
 
         control, points = profile.control, profile.points
         steps = control.steps
         # A heartbeat for a BMS on another host must not stand between the inverter and its setpoint.
-        self._control_links = {links.of(step.point) for step in steps if step not in control.renew}
+        self._control_links = {by_point[step.point] for step in steps if step not in control.renew}
         self._read_for_writes = profile.inputs(
             [
                 "rated_power_w",
@@ -68,9 +68,17 @@ class ProfileDriver:
                 *(step.point for step in steps if step.verb != "write"),
                 *(points[step.point].scale_factor or "" for step in steps),
                 *(step.countdown or "" for step in steps),
-                *(model711.POINTS if self._model711 else ()),
+                *(model711.POINTS if control.droop_model else ()),
             ]
         )
+        self.reads = self.decoder.needs | self._read_for_writes
+        """The points of one reading."""
+        running = {model711.COUNTDOWN, *(step.countdown for step in steps)}
+        steady = (self._read_before_write | profile.inputs(["rated_power_w"])) - running
+        self.links = Links(by_point, frozenset(steady))
+        self._sequences = Sequences(self.links)
+        self._model711 = model711.Model711(self._sequences) if control.droop_model else None
+        self._witness = Witness()
         self._last_read: tuple[float, Samples] = -math.inf, {}
         self._lock = asyncio.Lock()
         self._newest = Command(power_mw=0)
@@ -78,6 +86,7 @@ class ProfileDriver:
         self._settings_kept: bool | None = None
         self._found: dict[str, float] = {}
         """The settings to put back at a stop, as the device showed them before the first write."""
+        self._half_written = False
         self._count = 0
         self._connections = 0
         self.afrr_problem: str | None = None
@@ -86,14 +95,28 @@ class ProfileDriver:
     async def read(self) -> Reading:
         if self.telecontrol:
             self.telecontrol.start()
-        samples = await self.sample(self.decoder.needs | self._read_for_writes)
+        async with self._turn() as deadline:
+            samples = await once_more(partial(self._read, deadline), Interrupted, Refused)
+        self._require(samples)
         self._last_read = asyncio.get_running_loop().time(), samples
         fields = self.fields(samples)
+        self.decoder.note(self.reads, samples)
         self._device_mw = fields["rated_mw"].number or self._device_mw
         afrr = fields["afrr_setpoint_mw"]
         self.afrr_problem = NO_SETPOINT if afrr is ABSENT else afrr.problem
         settings_kept, self._settings_kept = self._settings_kept, None
         return replace(as_reading(fields), settings_kept=settings_kept)
+
+    async def _read(self, deadline: float) -> Samples:
+        for link in self.links.all:
+            await link.recheck(deadline)
+        return await self._witness.ask(partial(self.links.read, self.reads, deadline), self._state)
+
+    def _state(self, samples: Samples) -> dict[str, object]:
+        """What the mode rests on: which values there are, and the two flags."""
+        fields = self.decoder.fields(samples)
+        known = {name: (value.number is None, value.problem is None) for name, value in fields.items()}
+        return {**known, "flags": (fields["remote"].number, fields["ready"].number)}
 
     def fields(self, samples: Samples) -> dict[str, Value]:
         """Each field of a Reading, with the reason where it is unusable."""
@@ -106,37 +129,44 @@ class ProfileDriver:
 
     async def write(self, command: Command) -> None:
         self._newest = command
-        control, sequences = self.profile.control, self._sequences
         async with self._turn() as deadline:
-            samples = await self._prepare(deadline)
-            self._settings_kept = self._still_holds(self._confirmed, samples) if self._confirmed else None
-            command = self._newest
-            encoder = self._encoder(command, samples)
-            for step in control.leave:
-                if step.value == "found" and (shown := encoder.shown(step.point)) is not None:
-                    self._found.setdefault(step.point, shown)
-            try:
-                await sequences.hold("take", self._actions(control.take, encoder), samples, deadline)
-            except NotAdopted:
-                # With no watchdog to end it, the only safe power is none.
-                await self._zero(samples, deadline)
-                raise
-            await sequences.run(self._due(control.command, encoder), samples, deadline)
-            self._count += 1
-            renewals = [step for step in control.renew if self.links.of(step.point).is_open]
-            try:
-                await sequences.hold("reserve", self._actions(control.reserve, encoder), samples, deadline)
-                if self._model711:
-                    await self._model711.apply(encoder, deadline)
-            except DeviceError:
-                # A reserve that is refused must run out, but it is no reason to starve the setpoint's watchdog.
-                renewals = [s for s in renewals if s.when != "droop" and self.links.of(s.point).is_open]
-                await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
-                raise
+            await once_more(partial(self._write, deadline), Interrupted)
+
+    async def _write(self, deadline: float) -> None:
+        control, sequences = self.profile.control, self._sequences
+        samples = await self._prepare(deadline)
+        if self._confirmed and self._settings_kept is not False:
+            # After a write that broke off, a change may be our own.
+            kept = self._still_holds(self._confirmed, samples)
+            self._settings_kept = None if self._half_written and not kept else kept
+        self._half_written = True
+        command = self._newest
+        encoder = self._encoder(command, samples)
+        for step in control.leave:
+            if step.value == "found" and (shown := encoder.shown(step.point)) is not None:
+                self._found.setdefault(step.point, shown)
+        try:
+            await sequences.hold("take", self._actions(control.take, encoder), samples, deadline)
+        except NotAdopted:
+            # With no watchdog to end it, the only safe power is none.
+            await self._zero(samples, deadline)
+            raise
+        await sequences.run(self._due(control.command, encoder), samples, deadline)
+        self._count += 1
+        renewals = [step for step in control.renew if self.links.of(step.point).is_open]
+        try:
+            await sequences.hold("reserve", self._actions(control.reserve, encoder), samples, deadline)
+            if self._model711:
+                await self._model711.apply(encoder, deadline)
+        except DeviceError:
+            # A reserve that is refused must run out, but it is no reason to starve the setpoint's watchdog.
+            renewals = [s for s in renewals if s.when != "droop" and self.links.of(s.point).is_open]
             await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
-            if encoder.values["droop_on"] and not self.capabilities.device_droop:
-                raise DeviceError(f"the reserve is not held: {self.capabilities.fcr_problem('device')}")
-            self._confirmed = command
+            raise
+        await sequences.run(self._due(renewals, encoder, renewing=True), samples, deadline)
+        if encoder.values["droop_on"] and not self.capabilities.device_droop:
+            raise DeviceError(f"the reserve is not held: {self.capabilities.fcr_problem('device')}")
+        self._confirmed, self._half_written = command, False
 
     def rehearse(self, command: Command, samples: Samples) -> None:
         """Work a command out and send nothing. Raises DeviceError where `write` is sure to."""
@@ -147,16 +177,17 @@ class ProfileDriver:
 
     async def release(self) -> None:
         async with self._turn() as deadline:
-            samples = await self._prepare(deadline)
-            await self._zero(samples, deadline)
-            encoder = self._encoder(Command(power_mw=0), samples)
-            # One at a time: a timer may go only once the device shows that it has let go of our limits.
-            for step in encoder.applicable(self.profile.control.leave):
-                if (
-                    value := self._found.get(step.point) if step.value == "found" else step.value
-                ) is not None:
-                    action = encoder.action(step.model_copy(update={"value": value}))
-                    await self._sequences.run([action], samples, deadline)
+            await once_more(partial(self._release, deadline), Interrupted, Refused)
+
+    async def _release(self, deadline: float) -> None:
+        samples = await self._prepare(deadline)
+        await self._zero(samples, deadline)
+        encoder = self._encoder(Command(power_mw=0), samples)
+        # One at a time: a timer may go only once the device shows that it has let go of our limits.
+        for step in encoder.applicable(self.profile.control.leave):
+            if (value := self._found.get(step.point) if step.value == "found" else step.value) is not None:
+                action = encoder.action(step.model_copy(update={"value": value}))
+                await self._sequences.run([action], samples, deadline)
 
     async def close(self) -> None:
         if self.telecontrol:
@@ -177,6 +208,22 @@ class ProfileDriver:
             yield deadline
         finally:
             self._lock.release()
+
+    def _require(self, samples: Samples) -> None:
+        """Without the points of the SOC or the power, a read has asked for nothing that matters."""
+        for name in ("soc", "power_w"):
+            points = self.profile.inputs([name])
+            if points.isdisjoint(samples):
+                links = dict.fromkeys(map(self.links.of, sorted(points)))
+                for link in links:
+                    link.distrust()
+                where = " and ".join(
+                    f"{link.url} ({link.identity})" if link.identity else link.url for link in links
+                )
+                models = sorted(filter(None, {self.profile.points[point].model for point in points}))
+                what = f"model {' or '.join(map(str, models))}" if models else "the point"
+                mend = OLDER_MODELS if models and models[0] > 700 else "check device.profile"
+                raise DeviceError(f"{where} lacks {what} for {name}; {mend}")
 
     async def _prepare(self, deadline: float) -> Samples:
         for link in self._control_links:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from drivers.contract import Command, DeviceError
-from drivers.device import ProfileDriver
+from drivers.device import OLDER_MODELS, ProfileDriver
 from drivers.droop import Droop
 from drivers.link import Sample
 from drivers.profiles.decoding import Decoder, Value, is_implemented
@@ -123,7 +123,7 @@ def _implausible(profile: Profile, samples: Mapping[str, Sample], site: Site) ->
             number = decoder.value(QUANTITIES[field][0], samples).number if field in QUANTITIES else None
             yield replace(_unusable(field, value, number, site), is_problem=field not in _EXTRAS)
     if "power_w" not in samples and "power_w" in profile.points and profile.points["power_w"].model == 701:
-        yield Finding("mode", 'if the device has models 103 and 124, set device.profile = "sunspec-legacy"')
+        yield Finding("mode", OLDER_MODELS)
     soc = fields["soc"].number
     if soc and soc <= 0.01:
         yield Finding(

@@ -7,7 +7,7 @@ from drivers.address import Address, Serial, parse_address
 from drivers.device import ProfileDriver
 from drivers.droop import Droop
 from drivers.errors import SetupError
-from drivers.link import Link, Links
+from drivers.link import Link
 from drivers.modbus import model711
 from drivers.profiles.capabilities import describe
 from drivers.profiles.decoding import AFRR_POINTS, Decoder
@@ -50,7 +50,7 @@ def open_driver(settings: DeviceSettings, *, rated_mw: float, droop: Droop) -> P
         by_point |= dict.fromkeys(points, _link(address, points, profile, settings))
     telecontrol = _telecontrol(settings, (inverter, bms), rated_mw, droop)
     capabilities = describe(name, profile, settings)
-    return ProfileDriver(profile, Links(by_point), capabilities, settings, rated_mw, droop, telecontrol)
+    return ProfileDriver(profile, by_point, capabilities, settings, rated_mw, droop, telecontrol)
 
 
 def _telecontrol(

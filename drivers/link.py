@@ -2,6 +2,9 @@
 
 Connecting may outlast a call, and goes on in the background. A request never does: when its deadline
 passes, the socket is reset, so that an old setpoint cannot arrive after a newer one.
+
+Each connection begins with a survey of where the points are. A device that was starting, or has changed since,
+may have said something that no longer holds. So the survey's landmarks are asked for again, a few with each reading.
 """
 
 import asyncio
@@ -11,15 +14,19 @@ import struct
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
 
 from drivers.contract import DeviceError
 from drivers.errors import reason
+from drivers.witness import Reply, Witness
 
 BUSY_PAUSE_S = 0.02
 BUSY_TRIES = 100
+RECHECK_READINGS = 40
+"""Each landmark is asked for once in so many readings."""
 
-Reply = TypeVar("Reply")
+Landmark = Callable[[], Awaitable[bool]]
+"""Whether the device still gives one of the survey's answers."""
 
 
 class NoAnswer(DeviceError):
@@ -28,6 +35,10 @@ class NoAnswer(DeviceError):
 
 class Refused(DeviceError):
     """The device answered, and turned the request down."""
+
+
+class Interrupted(DeviceError):
+    """The connection ended, or a reply made no sense. A new connection may do better."""
 
 
 class Busy(DeviceError):
@@ -57,6 +68,9 @@ class Link(ABC):
         self._opening: asyncio.Task[str | None] | None = None
         self._trusted = False
         self._deadline = 0.0
+        self._surveys = Witness()
+        self._landmarks: list[Landmark] = []
+        self._readings = 0
 
     @property
     def is_open(self) -> bool:
@@ -71,9 +85,22 @@ class Link(ABC):
     async def write(self, raws: Sequence[tuple[str, float]], deadline: float) -> None:
         """Write in order. This never connects: the raw values were made for the present connection."""
         if not self.is_open:
-            raise DeviceError(f"{self.url}: the connection was lost")
+            raise Interrupted(f"{self.url}: the connection was lost")
         async with self._request(deadline):
             await self._write(raws)
+
+    async def recheck(self, deadline: float) -> None:
+        """Call once before each reading."""
+        self._readings += 1
+        for landmark in self._landmarks[self._readings % RECHECK_READINGS :: RECHECK_READINGS]:
+            if self.is_open:
+                async with self._request(deadline):
+                    if not await landmark():
+                        self.distrust()
+
+    def distrust(self) -> None:
+        """The next read connects anew, and so looks for the points again."""
+        self._trusted = False
 
     async def close(self) -> None:
         if self._opening and not self._opening.done():
@@ -104,14 +131,27 @@ class Link(ABC):
         """Returns why it failed."""
         await self._disconnect()
         try:
-            async with self._until(asyncio.get_running_loop().time() + self._connect_seconds):
-                await self._connect()
+            await self._connect_and_survey()
         except Exception as error:  # noqa: BLE001 - The libraries raise anything at a garbled reply.
             await self._disconnect()
             return self._explain_failure(error)
         self.connections += 1
         self._trusted = True
         return None
+
+    async def _connect_and_survey(self) -> None:
+        loop = asyncio.get_running_loop()
+        async with self._until(loop.time() + self._connect_seconds):
+            await self._connect()
+
+        async def survey() -> object:
+            self._landmarks = []
+            async with self._until(loop.time() + self._connect_seconds):
+                return await self._survey()
+
+        await self._surveys.ask(survey, lambda found: {"points": found})
+        if not self._surveys.agreed:
+            raise DeviceError("it describes its points differently each time that it is asked")
 
     @contextlib.asynccontextmanager
     async def _request(self, deadline: float) -> AsyncIterator[None]:
@@ -120,9 +160,8 @@ class Link(ABC):
                 yield
         except Exception as error:
             self._trusted &= isinstance(error, Busy)
-            raise (Refused if isinstance(error, Refused) else DeviceError)(
-                f"{self.url}: {reason(error)}"
-            ) from error
+            kind = next((one for one in (Refused, Busy, NoAnswer) if isinstance(error, one)), Interrupted)
+            raise kind(f"{self.url}: {reason(error)}") from error
 
     async def _patiently(self, ask: Callable[[], Awaitable[Reply]]) -> Reply:
         """A busy device did not act on the request, so even a write can be asked again."""
@@ -183,6 +222,10 @@ class Link(ABC):
     async def _connect(self) -> None: ...
 
     @abstractmethod
+    async def _survey(self) -> object:
+        """Find the points, and note landmarks. Returns what was found, to be compared with the survey before."""
+
+    @abstractmethod
     async def _read(self, names: frozenset[str]) -> dict[str, Sample]: ...
 
     @abstractmethod
@@ -200,19 +243,38 @@ class Link(ABC):
 class Links:
     """The inverter and the BMS as one device, whether they share a connection or not."""
 
-    def __init__(self, by_point: Mapping[str, Link]) -> None:
-        self._by_point = by_point
+    def __init__(self, by_point: Mapping[str, Link], steady: frozenset[str]) -> None:
+        """A change in one of the `steady` points is asked for again."""
+        self._by_point, self._steady, self._witness = by_point, steady, Witness()
         self.all = tuple(dict.fromkeys(by_point.values()))
 
     def of(self, name: str) -> Link:
         return self._by_point[name]
 
     async def read(self, names: frozenset[str], deadline: float) -> dict[str, Sample]:
+        def gist(samples: Mapping[str, Sample]) -> dict[str, str]:
+            # As text, since NaN differs from itself.
+            return {name: repr(name in samples and samples[name].raw) for name in names & self._steady}
+
+        return await self._witness.ask(partial(self._read_once, names, deadline), gist)
+
+    async def _read_once(self, names: frozenset[str], deadline: float) -> dict[str, Sample]:
         samples: dict[str, Sample] = {}
         for link in self.all:
             if own := frozenset(name for name in names if self._by_point[name] is link):
                 samples |= await link.read(own, deadline)
         return samples
+
+
+async def once_more(call: Callable[[], Awaitable[Reply]], *after: type[DeviceError]) -> Reply:
+    """A second try connects anew, within the same deadline. If it fails too, the first failure is the cause."""
+    try:
+        return await call()
+    except after as first:
+        try:
+            return await call()
+        except DeviceError as second:
+            raise first from second
 
 
 def reset(transport: asyncio.BaseTransport | None) -> None:

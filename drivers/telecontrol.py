@@ -7,7 +7,7 @@ import asyncio
 from collections.abc import Mapping
 
 from drivers.contract import DeviceError
-from drivers.link import Link, Sample
+from drivers.link import Interrupted, Link, Refused, Sample, once_more
 from drivers.profiles.decoding import ABSENT, AFRR_POINTS, Decoder, Value
 from drivers.settings import TelecontrolSettings
 
@@ -59,12 +59,19 @@ class Telecontrol:
 
     async def poll(self, timeout_s: float) -> Mapping[str, Sample]:
         """Returns what the unit showed, which is nothing if it did not answer."""
+        deadline = asyncio.get_running_loop().time() + timeout_s
+
+        async def read() -> Mapping[str, Sample]:
+            await self.link.recheck(deadline)
+            return await self.link.read(self.names, deadline)
+
         try:
-            samples = await self.link.read(self.names, asyncio.get_running_loop().time() + timeout_s)
+            samples = await once_more(read, Interrupted, Refused)
         except DeviceError as error:
             self._latest = Value(problem=str(error))
             return {}
         value = self._setpoint.value(samples)
+        self.decoder.note(self.names, samples)
         self._latest = Value(problem=f"{self.link.url} shows none") if value is ABSENT else value
         return samples
 

@@ -7,7 +7,11 @@ from pydantic import Field, model_validator
 
 from drivers.files import Table, read_toml
 
-LinkKind = Literal["dropped", "silent", "slow", "busy", "short_reply", "exception_reply", "reboot"]
+LinkKind = Literal[
+    "dropped", "silent", "slow", "busy", "short_reply", "exception_reply", "reboot", "few_models"
+]
+OnceKind = Literal["hang_up", "late_reply", "torn_reply", "wrong_reply"]
+"""These strike one request, and are then over."""
 FieldKind = Literal[
     "sentinel", "nan", "bad_status", "uncertain_status", "stale", "out_of_range", "wrong_scale", "stuck"
 ]
@@ -35,7 +39,7 @@ InverterKind = Literal[
 DroopKind = Literal["weak_droop", "droop_holds", "coarse_slope", "slow_adoption", "strict_droop"]
 Habit = Literal["ramp", "delay", "meter_offset", "coarse"]
 """What a healthy device may do. A controller has to live with these."""
-Kind = Literal[LinkKind, FieldKind, BatteryKind, InverterKind, DroopKind, Habit]
+Kind = Literal[LinkKind, OnceKind, FieldKind, BatteryKind, InverterKind, DroopKind, Habit]
 
 FieldName = Literal[
     "soc",
@@ -66,6 +70,9 @@ class _Value(NamedTuple):
 _VALUES = {
     "slow": _Value(2.0, 0, 3600),
     "busy": _Value(0.08, 0, 1),
+    "few_models": _Value(2, 0, 100),
+    "late_reply": _Value(1.3, 0, 3600),
+    "wrong_reply": _Value(0, 0, 0xFFFF),
     "wrong_scale": _Value(0.1, -1e6, 1e6),
     "stuck": _Value(0.0, -1e9, 1e9),
     "soc_spike": _Value(0.3, -1, 1),
@@ -98,6 +105,8 @@ class Fault(Table):
     """Unset: until it is cleared. A reboot with no length is over at once."""
     every_seconds: float | None = Field(None, ge=0.1)
     """It begins again this long after it last began, until it is cleared."""
+    after_requests: int = Field(0, ge=0, le=1_000_000)
+    """A fault that strikes once lets so many pass first."""
     field: FieldName = "soc"
     value: float | None = None
 
@@ -105,6 +114,8 @@ class Fault(Table):
     def _fits_its_kind(self) -> Self:
         if "field" in self.model_fields_set and self.kind not in (*get_args(FieldKind), "coarse"):
             raise ValueError(f"{self.kind} takes no field")
+        if self.after_requests and self.kind not in get_args(OnceKind):
+            raise ValueError(f"after_requests works on {', '.join(get_args(OnceKind))}")
         if self.kind == "out_of_range" and self.field not in ("soc", "power_mw", "frequency_hz"):
             raise ValueError("out_of_range works on soc, power_mw and frequency_hz")
         if self.every_seconds and not (self.for_seconds and self.for_seconds <= self.every_seconds):

@@ -27,9 +27,9 @@ def check(file: ConfigFile = None, preset: Preset = None, sets: Sets = None) -> 
     from drivers.profiles.decoding import AFRR_POINTS
 
     driver, config = open_device(build_config(file, preset, sets))
-    # A tick gives up early and tries again. Here there is one try, so it may take as long as connecting does.
+    # A tick gives up early and tries again. Here one try may take as long as a first connection.
     tick_timeout_s = driver.timeout_seconds
-    driver.timeout_seconds += config.device.connect_seconds + 2
+    driver.timeout_seconds += 3 * config.device.connect_seconds + 2
     samples, unit_samples, fields, read_seconds = asyncio.run(_sample(driver))
     findings = list(_findings(config, driver, samples, fields))
     if config.market.afrr.enabled:
@@ -76,9 +76,9 @@ async def _sample(driver: "ProfileDriver") -> tuple[Samples, Samples, dict[str, 
         samples = await sample_all(driver)
         unit_samples = await driver.telecontrol.poll(driver.timeout_seconds) if driver.telecontrol else {}
         fields = driver.fields(samples)
-        await driver.read()  # An unreadable point may have cost the connection.
+        await driver.sample(driver.reads)  # An unreadable point may have cost the connection.
         started = time.monotonic()
-        await driver.read()
+        await driver.sample(driver.reads)
         return samples, unit_samples, fields, time.monotonic() - started
     except DeviceError as error:
         mend = "; check device.url and that the device is on (`truesoc emulate` starts an emulated one)"

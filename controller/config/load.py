@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import tomllib
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from pathlib import Path
@@ -14,6 +13,7 @@ from pydantic_core import ErrorDetails
 
 from controller.config.schema import PRESETS, Config
 from controller.errors import InputError
+from drivers.files import NotToml, parse_toml
 
 ENV_PREFIX = "TRUESOC_"
 MAX_BYTES = 1 << 20
@@ -64,8 +64,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 def _parse_value(text: str) -> Any:
     """A TOML value if it is one, or else the bare text, so that strings need no quotes."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+        return parse_toml(f"value = {text}")["value"]
+    except NotToml:
         return text
 
 
@@ -89,7 +89,7 @@ def _from_file(file: Path) -> dict[str, Any]:
             raise InputError(f"{file} is over 1 MiB, too large to be a config")
         # Windows editors and PowerShell add a byte-order mark.
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        values = _flatten(tomllib.loads(text))
+        values = _flatten(parse_toml(text))
     except FileNotFoundError:
         raise InputError(f"{file} does not exist; `truesoc init {file}` writes a config") from None
     except OSError as error:
@@ -97,7 +97,7 @@ def _from_file(file: Path) -> dict[str, Any]:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{file}, line {line}: not UTF-8; save the file as UTF-8") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except NotToml as error:
         raise InputError(f"{file} is not valid TOML: {error}") from None
     # A path in a file means the same wherever the command is run.
     for key, field in keys():

@@ -89,6 +89,8 @@ class Device:
 
         self.reads, self.writes = Health(), Health()
         self.up = False
+        self.problems: tuple[str, ...] = ()
+        """Which points of the last reading were unusable, and why."""
         self.in_force: Command | None = None
         """The last tick's command, if the device took it. In shadow mode, the one that it would have got."""
         self._shadow = config.control.shadow
@@ -98,7 +100,7 @@ class Device:
         reading = None
         with self.reads.attempt():
             reading = await self.driver.read()
-        self.up = reading is not None
+        self.up, self.problems = reading is not None, reading.problems if reading else ()
         return reading
 
     async def write(self, command: Command | None) -> None:

@@ -25,6 +25,8 @@ from controller.margins.estimation.estimator import Recalibration
 log = logging.getLogger(__name__)
 
 Clock = Callable[[], float]
+RIDE_THROUGH_S = 3
+"""A tick with no reading goes on by the last one, if that is no older than this."""
 KEEPS_TRYING = "truesoc keeps trying. Check the device, the network and device.url"
 
 
@@ -60,7 +62,9 @@ class Daemon:
     async def tick(self, *, lock_step: bool = False) -> None:
         """`lock_step` is for a virtual clock, which stands still meanwhile: the tick waits for all that it starts."""
         core = self.core
-        await self.observe()
+        if not await self.observe():
+            await self.device.write(core.command())
+            return
         self.planning.start_if_wanted()
         if lock_step:
             await self.planning.job.finished()
@@ -81,8 +85,11 @@ class Daemon:
         self._report()
         self._ticked_at = time.monotonic()
 
-    async def observe(self) -> None:
+    async def observe(self) -> bool:
+        """False if a missed reading is ridden through. The core then sees a longer tick, and no old value as new."""
         reading = await self.device.read()
+        if reading is None and self.read_s is not None and 0 <= self.clock() - self.read_s <= RIDE_THROUGH_S:
+            return False
         found = self.core.observe(self.clock(), reading, written=self.device.writes.error is None)
         if (gap_s := self.core.unwatched_s) > 0:
             log.warning("no tick has run for %.0f s, so that time is unknown and earns no pay", gap_s)
@@ -92,6 +99,7 @@ class Daemon:
             log.info("recalibrated: %s", describe(found))
             self.writer.history.recalibrated(found)
             self.writer.saving.start()
+        return True
 
     @property
     def longest_tick_s(self) -> float:
@@ -118,6 +126,8 @@ class Daemon:
         causes = alarms_of(core)
         if (lost := ReserveAlarm.AFRR_SETPOINT_LOST) in causes and device.driver.afrr_problem:
             causes[lost] += f": {device.driver.afrr_problem}"
+        if (doubtful := DeviceAlarm.READINGS_DOUBTFUL) in causes and device.problems:
+            causes[doubtful] += f" ({'; '.join(device.problems)})"
         return {
             **causes,
             DeviceAlarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",

@@ -2,11 +2,14 @@
 
 import asyncio
 import logging
+import struct
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.client.base import ModbusBaseClient
+from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from drivers.address import Address, Network
@@ -34,6 +37,7 @@ LATE_REPLY_S = 0.5
 """RTU replies carry no number, so a late one must pass before the next request can be asked."""
 _NO_OWN_TIMEOUT_S = 3600
 """Link sets the deadlines."""
+LOST = "the connection was lost"
 
 
 class ModbusLink(Link):
@@ -52,6 +56,7 @@ class ModbusLink(Link):
         self._pending: asyncio.Timeout | None = None
         self._reply_overdue = False
         self._quiet_until = 0.0
+        self._why_lost = LOST
 
     def has(self, name: str) -> bool:
         return name in self._places
@@ -60,7 +65,9 @@ class ModbusLink(Link):
         return self._client is not None and self._client.connected
 
     async def _connect(self) -> None:
-        self._client = self._new_client()
+        self._client, self._why_lost = self._new_client(), LOST
+        context: Any = self._client.ctx
+        context.callback_data = partial(self._receive, context.callback_data)
         # connect() would hide why it failed.
         self._client.ctx.transport, _ = await self._client.ctx.call_create()
         # A serial transport needs two turns of the loop before it listens.
@@ -69,7 +76,19 @@ class ModbusLink(Link):
         if self._reply_overdue and not isinstance(self._address, Network):
             await asyncio.sleep(LATE_REPLY_S)
         self._reply_overdue = False
+
+    async def _survey(self) -> object:
         self._places, self._plans = await self._locate(), {}
+        return self._places
+
+    def _receive(self, decode: Callable[..., int], data: bytes, addr: object = None) -> int:
+        """pymodbus raises at a reply that it cannot decode, and there only the event loop would hear of it."""
+        try:
+            return decode(data, addr)
+        except (ModbusException, struct.error):
+            self._why_lost = "the reply is cut short or garbled"
+            self._cut()
+            return len(data)
 
     def _new_client(self) -> ModbusBaseClient:
         address = self._address
@@ -92,7 +111,7 @@ class ModbusLink(Link):
         models: dict[int, dict[int, sunspec.Model]] = {}
         plates = []
         for unit in sorted({unit_of(point, options) for point in self._points.values() if point.model}):
-            read = partial(self._registers, unit, "holding")
+            read = partial(self._header, unit)
             models[unit] = await sunspec.discover(
                 read, options, {point.model for point in self._points.values()}
             )
@@ -111,15 +130,33 @@ class ModbusLink(Link):
         missing = await self._missing(optional, places)
         return {name: at for name, at in places.items() if name not in missing}
 
+    async def _header(self, unit: int, start: int, count: int) -> list[int]:
+        """Read for SunSpec's discovery. Each model's ID and length, which come singly, are landmarks."""
+        words = None
+        try:
+            return (words := await self._registers(unit, "holding", start, count))
+        finally:
+            if count == 1:
+                self._landmarks.append(partial(self._shows, words, unit, "holding", start, count))
+
+    async def _shows(self, words: list[int] | None, unit: int, table: str, start: int, count: int) -> bool:
+        """None stands for a refusal."""
+        try:
+            return await self._registers(unit, table, start, count) == words
+        except Refused:
+            return words is None
+
     async def _missing(self, names: Sequence[str], places: Mapping[str, Place]) -> set[str]:
         """The points at which the device has no register. Asking for one would fail a whole reading."""
         missing = set()
         for block in plan_blocks(names, places, self._options.max_block, 0):
+            request = block.area.unit, block.area.table, block.start, block.end - block.start
             try:
-                await self._registers(block.area.unit, block.area.table, block.start, block.end - block.start)
+                await self._registers(*request)
             except Refused:
                 if len(block.names) == 1:
                     missing |= block.names
+                    self._landmarks.append(partial(self._shows, None, *request))
                     continue
                 for name in block.names:
                     missing |= await self._missing([name], places)
@@ -184,7 +221,7 @@ class ModbusLink(Link):
             async with asyncio.timeout(None) as self._pending:
                 reply = await request()
         except TimeoutError:
-            raise DeviceError("the connection was lost") from None
+            raise DeviceError(self._why_lost) from None
         finally:
             self._pending = None
         self._reply_overdue = False
@@ -197,7 +234,7 @@ class ModbusLink(Link):
 
     def _open_client(self) -> ModbusBaseClient:
         if self._client is None or not self._client.connected:
-            raise DeviceError("the connection was lost")
+            raise DeviceError(self._why_lost)
         return self._client
 
     def _wake(self, connected: bool) -> None:

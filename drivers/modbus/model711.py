@@ -32,11 +32,12 @@ FCR_SET: dict[str, float | str] = {
 _DEADBANDS = ("deadband_over", "deadband_under")
 _OPTIONAL = ("response_time", "lowest_power")
 _SWITCHES = ("droop_enable", "droop_revert_time", "droop_revert_set")
+COUNTDOWN = "droop_revert_left"
 POINTS = (
     *_SWITCHES,
     "droop_adopt",
     "droop_result",
-    "droop_revert_left",
+    COUNTDOWN,
     *(f"{which}_{name}" for which in ("active", "spare") for name in FCR_SET),
 )
 """The names under which the profile has to list the model's points."""
@@ -47,7 +48,7 @@ OFF_HZ = 5
 """The timer can only revert to a set. One with this deadband stands for a droop that was off."""
 ADOPT_S = 30
 RETRY_S = 60
-"""A set that the device refused is offered again after this long."""
+"""A set that the device refused twice in a row is offered again after this long."""
 
 Raws = dict[str, float]
 
@@ -70,6 +71,8 @@ class _Request:
     wanted: Raws
     at_s: float
     refusal: str = ""
+    repeated: bool = False
+    """One refusal may be one wrong reply."""
 
 
 class Model711:
@@ -104,7 +107,12 @@ class Model711:
         try:
             wanted = self.wanted(encoder) if encoder.values["droop_on"] else None
             refused = self._refused
-            if refused and refused.wanted == wanted and _now_s() - refused.at_s < RETRY_S:
+            if (
+                refused
+                and refused.repeated
+                and refused.wanted == wanted
+                and _now_s() - refused.at_s < RETRY_S
+            ):
                 raise DeviceError(refused.refusal)
         except DeviceError:
             # A slope that is left from another block would deliver the wrong reserve.
@@ -122,7 +130,7 @@ class Model711:
         fallback = found.active if found.switches.get("droop_enable") else found.active | _off(encoder)
         await self._set(_spare(fallback) | reversion | {"droop_enable": 1}, encoder, deadline)
 
-        pace_s, left_s = renewal_pace_s(timer.raw), encoder.shown("droop_revert_left")
+        pace_s, left_s = renewal_pace_s(timer.raw), encoder.shown(COUNTDOWN)
         due = self._sequences.age_s(timer) >= pace_s or (left_s and left_s <= timer.raw - pace_s)
         if due and timer.point in reversion:
             await self._sequences.run([timer], {}, deadline)
@@ -162,11 +170,14 @@ class Model711:
         self._adopting = None
         if not is_active(samples):
             raise self._refusal(request, "it reports a failure" if failed else f"not within {ADOPT_S} s")
+        if self._refused and self._refused.wanted == request.wanted:
+            self._refused = None
         return replace(encoder, samples={**encoder.samples, **samples})
 
     def _refusal(self, request: _Request, why: str) -> DeviceError:
         text = f"the device did not adopt the droop ({why}); {USE_CONTROLLER}"
-        self._refused = replace(request, refusal=text)
+        repeated = self._refused is not None and self._refused.wanted == request.wanted
+        self._refused = replace(request, refusal=text, repeated=repeated)
         return DeviceError(text)
 
     async def _set(self, raws: Raws, encoder: Encoder, deadline: float) -> None:

@@ -13,16 +13,17 @@ from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from drivers.contract import DeviceError
 from drivers.errors import reason
-from drivers.link import Busy, Link, NoAnswer, Reply, Sample, reset
+from drivers.link import Busy, Link, NoAnswer, Sample, reset
 from drivers.opcua.certificates import client_security, load_login
 from drivers.opcua.client import POLICIES, ResumingClient, Session, acceptable, strongest
 from drivers.opcua.freshness import Freshness
 from drivers.profiles.points import Point
 from drivers.profiles.schema import QUANTITIES, PointList, Profile
 from drivers.settings import Connection, SecurityPolicy
+from drivers.witness import Reply
 
 # Each failure comes back as a DeviceError. The library would log it again on every tick, with a traceback.
-logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 
 VARIANT_TYPES = {
     "bool": ua.VariantType.Boolean,
@@ -111,11 +112,19 @@ class OpcUaLink(Link):
         self._was_cut = False
         await client.connect()
         self._session = client.resumable
+        self._policy, self.identity = policy, f"security {policy or 'none'}"
+
+    async def _survey(self) -> object:
         (limit,) = await self._fetch([MAX_NODES])
         self._max_nodes = limit.Value.Value if limit.Value and isinstance(limit.Value.Value, int) else 0
-        self._freshness.server_started = _time_in(*await self._fetch([SERVER_START]))
-        self._nodes = await self._locate(client)
-        self._policy, self.identity = policy, f"security {policy or 'none'}"
+        started = self._freshness.server_started = _time_in(*await self._fetch([SERVER_START]))
+        self._nodes = await self._locate(self._open_client())
+        self._landmarks.append(self._nodes_stay)
+        # To the minute, since a server may work its start out anew from its uptime.
+        return self._max_nodes, started and started.replace(second=0, microsecond=0), self._nodes
+
+    async def _nodes_stay(self) -> bool:
+        return await self._locate(self._open_client()) == self._nodes
 
     async def _choose_policy(self) -> SecurityPolicy:
         """The list of endpoints is not signed. Whoever forges it gains only a policy that the config allows."""

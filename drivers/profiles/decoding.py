@@ -1,7 +1,7 @@
 """Turn samples into a Reading. No I/O.
 
 A value is a number, unusable, or absent. Only a point that the profile calls optional can be absent, and
-only until it has once given a number: from then on its silence is a fault.
+only until it has proved to be there: from then on its silence is a fault. One stray number proves nothing.
 """
 
 import math
@@ -17,6 +17,11 @@ from drivers.profiles.schema import QUANTITIES, Condition, Derived, PointList
 
 MAX_OVERLOAD = 1.5
 """No inverter runs at more than this times its rating."""
+PROVEN, DISPROVEN = 10, -20
+"""Bounds of an optional point's score: the readings in which it gave a number, less those in which it was silent.
+
+Only the upper one is for good: a limit that falls silent must not come to count as no limit.
+"""
 AFRR_POINTS = ("afrr_setpoint_w", "afrr_heartbeat")
 
 
@@ -61,14 +66,17 @@ def as_reading(fields: Mapping[str, Value]) -> Reading:
     for field, kind in (("remote", bool), ("ready", bool), ("heartbeat", int)):
         if numbers[field] is not None:
             numbers[field] = kind(numbers[field])
-    return Reading(**numbers, invalid=tuple(field for field, value in fields.items() if value.problem))
+    problems = {field: f"{field}: {value.problem}" for field, value in fields.items() if value.problem}
+    return Reading(**numbers, invalid=tuple(problems), problems=tuple(problems.values()))
 
 
 class Decoder:
     def __init__(self, profile: PointList, rated_mw: float, droop: Droop) -> None:
         self.profile, self.droop = profile, droop
         self._site_w = rated_mw * 1e6
-        self._seen: set[str] = set()
+        self._scores: dict[str, int] = {}
+        # The controller expects these for good once it has had them, so it is given no stray one.
+        self._remembered = profile.inputs(["rated_power_w", "frequency_hz"])
         most_w = MAX_OVERLOAD * rated_mw * 1e6
         self._plausible = {
             "soc": (0.0, 1.0),
@@ -86,6 +94,17 @@ class Decoder:
         )
         """The points that make a Reading."""
 
+    def note(self, names: frozenset[str], samples: Mapping[str, Sample]) -> None:
+        """Score the optional points by one reading, which asked for these names."""
+        for name in names:
+            if self.profile.points[name].optional and (score := self._scores.get(name, 0)) < PROVEN:
+                step = 1 if is_implemented(self.profile, name, samples) else -1
+                self._scores[name] = max(score + step, DISPROVEN)
+
+    def expects(self, name: str) -> bool:
+        """Whether the silence of this point is a fault."""
+        return not self.profile.points[name].optional or self._scores.get(name, 0) > 0
+
     def fields(self, samples: Mapping[str, Sample]) -> dict[str, Value]:
         """Each field of a Reading, in the Reading's units, with the reason where it is unusable."""
         fields = {field: self.field(field, samples) for field in QUANTITIES}
@@ -99,13 +118,13 @@ class Decoder:
             return self._derive(derived, samples)
         if name not in self.profile.points:
             return ABSENT
+        if name in self._remembered and self._scores.get(name, 0) < 0:
+            return ABSENT
         try:
-            number = point_value(self.profile, name, samples)
+            return Value(point_value(self.profile, name, samples))
         except Unusable as error:
-            optional = self.profile.points[name].optional and name not in self._seen
-            return ABSENT if optional and isinstance(error, NoValue) else Value(problem=str(error))
-        self._seen.add(name)
-        return Value(number)
+            absent = isinstance(error, NoValue) and not self.expects(name)
+            return ABSENT if absent else Value(problem=str(error))
 
     def field(self, field: str, samples: Mapping[str, Sample]) -> Value:
         """One number of a Reading."""
@@ -120,10 +139,19 @@ class Decoder:
             return Value(problem=f"{value.number:.10g} is outside {low:.10g} to {high:.10g}")
         return Value(value.number / per_unit + 0.0)  # Adding zero turns -0.0 into 0.0.
 
+    def _part(self, name: str, samples: Mapping[str, Sample]) -> Value:
+        """A value that goes into another. Its problem names the point."""
+        value = self.value(name, samples)
+        return (
+            Value(problem=f"{name}: {value.problem}")
+            if value.problem and name in self.profile.points
+            else value
+        )
+
     def _derive(self, derived: Derived, samples: Mapping[str, Sample]) -> Value:
         if derived.only_when and not (holds := self._all_hold([derived.only_when], samples)).number:
             return holds if holds.problem else ABSENT
-        parts = [self.value(part, samples) for part in derived.of]
+        parts = [self._part(part, samples) for part in derived.of]
         if derived.rule == "share":
             # A limit that is switched on must not vanish for want of its size or its base.
             if derived.only_when and parts[0] is ABSENT:
@@ -134,13 +162,13 @@ class Decoder:
             return value
         negative = self._all_hold([derived.negative_when], samples)
         if negative.number is None:
-            return Value(problem=f"its direction is {negative.problem or 'not shown'}")
+            return Value(problem=negative.problem or "its direction is not shown")
         return Value(-value.number) if negative.number else value
 
     def _all_hold(self, conditions: Iterable[Condition], samples: Mapping[str, Sample]) -> Value:
         verdict = ABSENT
         for condition in conditions:
-            value = self.value(condition.point, samples)
+            value = self._part(condition.point, samples)
             if value.number is not None and not condition.holds(value.number):
                 return Value(0)
             if value is not ABSENT and not verdict.problem:

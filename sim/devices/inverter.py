@@ -30,6 +30,7 @@ class _Episode:
     acting: Fault | None = None
     """While it is active: the fault, with the value at which a field got stuck."""
     began_s: float | None = None
+    requests: int = 0
 
 
 class Inverter:
@@ -138,6 +139,16 @@ class Inverter:
         """Whether this request is turned away."""
         return "busy" in self._newest and self._dice.random() < self._newest["busy"].size
 
+    def strikes(self, kind: str) -> Fault | None:
+        """The fault of this kind that hits this request, and is then over."""
+        for episode in self._episodes:
+            if (fault := episode.acting) and fault.kind == kind:
+                episode.requests += 1
+                if episode.requests > fault.after_requests:
+                    self._end(episode)
+                    return fault
+        return None
+
     def inject(self, fault: Fault) -> None:
         self.sync()
         episode = _Episode(fault, Timer())
@@ -178,7 +189,7 @@ class Inverter:
             self.plant.shift_soc(fault.size)
         elif fault.kind == "reboot":
             self._forget()
-        episode.acting, episode.began_s = fault, self.plant.now_s
+        episode.acting, episode.began_s, episode.requests = fault, self.plant.now_s, 0
         episode.timer = self.timer(fault.for_seconds, partial(self._end, episode))
         self._note_change()
         if fault.kind == "second_client":

@@ -1,8 +1,9 @@
-"""A TCP listener that can drop, swallow or delay what clients send, whatever the protocol behind it."""
+"""A TCP listener that can drop, swallow or delay requests and tear replies, whatever the protocol behind it."""
 
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from typing import Any, cast
 
 from drivers.errors import SetupError, reason
 from drivers.link import reset
@@ -10,9 +11,12 @@ from sim.devices.inverter import Inverter
 
 
 class Gate:
-    def __init__(self, inverter: Inverter, serve: Callable[[], asyncio.Protocol]) -> None:
+    def __init__(
+        self, inverter: Inverter, serve: Callable[[], asyncio.Protocol], tear: Callable[[bytes], bytes]
+    ) -> None:
+        """`tear` cuts a reply short, inside a frame that is still whole."""
         self.inverter = inverter
-        self.serve = serve
+        self.serve, self.tear = serve, tear
         self.connections: set[_Connection] = set()
         self._listener: asyncio.Server | None = None
         inverter.on_fault_change.append(self._cut_connections)
@@ -45,6 +49,19 @@ class Gate:
                 reset(connection.transport)
 
 
+class _Outlet:
+    """The transport as the server sees it."""
+
+    def __init__(self, gate: Gate, transport: Any) -> None:
+        self._gate, self._transport = gate, transport
+
+    def write(self, reply: bytes) -> None:
+        self._transport.write(self._gate.tear(reply) if self._gate.inverter.strikes("torn_reply") else reply)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+
 class _Connection(asyncio.Protocol):
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
@@ -56,7 +73,7 @@ class _Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport
         self._gate.connections.add(self)
-        self._inner.connection_made(transport)
+        self._inner.connection_made(cast(asyncio.Transport, _Outlet(self._gate, transport)))
         self._gate.inverter.sync()
         if self._gate.is_down:
             reset(transport)
@@ -67,9 +84,12 @@ class _Connection(asyncio.Protocol):
         if inverter.fault("silent"):
             self.has_hole = True
             return
+        if inverter.strikes("hang_up") and self.transport:
+            self.transport.close()
+            return
         self._delayed.append(data)
         # The delay is real time, like the client's deadline.
-        if slow := inverter.fault("slow"):
+        if slow := inverter.strikes("late_reply") or inverter.fault("slow"):
             asyncio.get_running_loop().call_later(slow.size, self._deliver)
         else:
             self._deliver()

@@ -47,6 +47,7 @@ class Registers:
         }
         self._echo: list[int] = []
         self.serial = False
+        self.model_starts: list[int] = []
 
     def device_ids(self) -> list[int]:
         return sorted(self._units)
@@ -71,7 +72,13 @@ class Registers:
             for index, word in enumerate(words, at.start - start):
                 if 0 <= index < count:
                     registers[index] = word
-        return registers[:-1] if self._point_map.inverter.fault("short_reply") else registers
+        inverter = self._point_map.inverter
+        if few := inverter.fault("few_models"):
+            for address in self.model_starts[int(few.size) :][:1]:
+                registers = [0xFFFF if at == address else word for at, word in enumerate(registers, start)]
+        if wrong := inverter.strikes("wrong_reply"):
+            return [int(wrong.size)] * count
+        return registers[:-1] if inverter.fault("short_reply") else registers
 
     async def async_setValues(self, unit: int, code: int, start: int, words: list[int]) -> ExcCodes | None:
         self._point_map.inverter.writes += 1
@@ -100,7 +107,7 @@ class Registers:
         inverter = self._point_map.inverter
         inverter.sync()
         # A serial line has no gate before it, and no connection to drop.
-        if self.serial and (slow := inverter.fault("slow")):
+        if self.serial and (slow := inverter.strikes("late_reply") or inverter.fault("slow")):
             await asyncio.sleep(slow.size)
         if unit not in self._units or (self.serial and inverter.fault("dropped", "silent", "reboot")):
             raise NoSuchIdException(f"unit {unit}")
@@ -118,7 +125,9 @@ def build_registers(inverter: Inverter, profile: Profile, options: ModbusOptions
         standard = ModbusOptions(unit=options.unit, address_base=0)
         places = {name: place(point, standard) for name, point in sunspec.points.items()}
         background = {(options.unit, "holding", at): word for at, word in enumerate(sunspec.background, BASE)}
-        return Registers(sunspec, places, background)
+        registers = Registers(sunspec, places, background)
+        registers.model_starts = sunspec.model_starts
+        return registers
     places = {name: place(point, options) for name, point in profile.points.items()}
     background = {
         (block.area.unit, block.area.table, address): 0
@@ -132,7 +141,11 @@ def tcp_gate(inverter: Inverter, registers: Registers) -> Gate:
     """The gate listens, and pymodbus speaks to each client that it lets in."""
     server = ModbusTcpServer(_placeholder())
     server.context = cast(Any, registers)
-    return Gate(inverter, lambda: cast(asyncio.Protocol, server.handle_new_connection()))
+    return Gate(inverter, lambda: cast(asyncio.Protocol, server.handle_new_connection()), _tear)
+
+
+def _tear(reply: bytes) -> bytes:
+    return reply[:4] + (len(reply) - 8).to_bytes(2) + reply[6:-2]
 
 
 async def serve_serial(registers: Registers, line: Serial) -> ModbusSerialServer:

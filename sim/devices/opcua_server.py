@@ -46,7 +46,7 @@ class OpcUaServer(Server):
 
     def __init__(self, inverter: Inverter, profile: Profile, security: ServerSecurity | None) -> None:
         super().__init__(QuickServer(user_manager=_Users(security)))  # type: ignore[arg-type]
-        self.gate = Gate(inverter, self._serve_client)
+        self.gate = Gate(inverter, self._serve_client, _tear)
         self._profile = profile
         self._security = security
         self._values = _Values(self.iserver.aspace, ProfileMap(inverter, profile))
@@ -119,6 +119,11 @@ class OpcUaServer(Server):
             await asyncio.sleep(1)
 
 
+def _tear(reply: bytes) -> bytes:
+    length = max(len(reply) // 2, 8)
+    return reply[:4] + length.to_bytes(4, "little") + reply[8:length]
+
+
 class _Values(AttributeService):
     """Answers for the battery's nodes and for the server's clock, and leaves the rest to asyncua."""
 
@@ -136,6 +141,8 @@ class _Values(AttributeService):
         if names:
             self._fail_if_faulty()
         values = self.data_values(self.point_map.read(names)) if names else {}
+        if names and (wrong := self.point_map.inverter.strikes("wrong_reply")):
+            values = dict.fromkeys(names, ua.DataValue(ua.Variant(wrong.size, ua.VariantType.Double)))
         for index, node in enumerate(nodes):
             if node in self.names:
                 results[index] = values[self.names[node]]

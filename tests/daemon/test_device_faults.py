@@ -39,6 +39,42 @@ async def test_with_a_bad_link_the_device_reverts_and_its_droop_goes_on(tmp_path
 
 
 @both_protocols
+async def test_missed_readings_are_ridden_through_for_three_seconds(tmp_path, protocol):
+    async with open_site(tmp_path, protocol) as site:
+        await site.all_well()
+        site.emulator.inject("dropped", for_seconds=2.5)
+        for _ in range(5):
+            await site.tick()
+            assert (site.power_mw, site.core.mode.name, site.alarms) == (ALL_WELL_MW, "running", set())
+            assert site.core.unwatched_s == 0
+        assert (await site.metrics())["device_errors_total{read}"] == 2
+        site.emulator.inject("dropped")
+        assert await site.until(lambda: "device_down" in site.alarms) == 4
+        assert site.core.last_command.power_mw == 0
+
+
+async def test_one_late_reply_costs_no_power(tmp_path):
+    async with open_site(tmp_path, profile="generic-modbus") as site:
+        await site.all_well()
+        driver = site.daemon.device.driver
+        patient_s, driver.timeout_seconds = driver.timeout_seconds, 0.1
+        site.emulator.inject("late_reply", value=60)
+        for _ in range(3):
+            await site.tick()
+            driver.timeout_seconds = patient_s
+            assert (site.power_mw, site.alarms) == (ALL_WELL_MW, set())
+        assert site.daemon.device.reads.failures == 1
+
+
+async def test_the_alarm_names_the_point_that_is_at_fault(tmp_path):
+    async with open_site(tmp_path) as site:
+        await site.all_well()
+        site.emulator.inject("sentinel", field="charge_limit_mw")
+        await site.tick()
+        assert "charge_current: marked as invalid" in site.daemon.alarms["readings_doubtful"].text
+
+
+@both_protocols
 async def test_a_setpoint_that_was_lost_on_the_way_is_never_sent_later(tmp_path, protocol):
     async with open_site(tmp_path, protocol) as site:
         await site.all_well()

@@ -142,6 +142,7 @@ async def test_the_age_check_can_be_turned_off():
 @both
 async def test_a_spike_is_one_sample_and_a_step_lasts(profile):
     async with rig(profile) as site:
+        await site.driver.read()
         site.emulator.inject("soc_spike")
         await site.driver.write(Command(power_mw=0))
         assert [(await site.driver.read()).soc for _ in range(2)] == [0.8, 0.5]

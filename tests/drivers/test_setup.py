@@ -65,6 +65,10 @@ def test_bad_settings(keys, message):
         ('"power_w" }', '"power_kw" }', "control.command #2.value: must be a number or one of power_w"),
         ('"power_w" }', '"power_size_w" }', "has no sign"),
         ('set = "enable"', 'set = "enabled"', "no point enabled"),
+        pytest.param("one_of = [1]", f"one_of = [{'9' * 4301}]", "more than 64 bits", id="4301 digits"),
+        pytest.param(
+            "one_of = [1]", f"bits_set = 0x{'F' * 5000}", "bits_set has more than 64 bits", id="hex"
+        ),
         ('set = "enable", value = 1', 'set = "enable", value = "found"', "belongs in leave"),
         (
             'set = "enable", value = 1',

@@ -123,7 +123,7 @@ async def test_a_refused_set_is_named_undone_and_not_offered_on_every_tick():
         await install_grid_code(site)
         found = await droop(site)
         site.emulator.inject("strict_droop")
-        for _ in range(3):
+        for _ in range(4):
             writes = site.emulator.writes
             with pytest.raises(DeviceError, match=r'did not adopt .* control.fcr = "controller"'):
                 await site.driver.write(RESERVE)

@@ -99,7 +99,8 @@ class OnlinePrices:
             start_s, end_s = local_s(day, 0, BERLIN), local_s(day, 24, BERLIN)
             del self.failures[day]
             self.placeholders.pop(day, None)
-            self.placeholders |= {day: one for one in flat if one.start_s < end_s and start_s < one.end_s}
+            if own := [one for one in flat if one.start_s < end_s and start_s < one.end_s]:
+                self.placeholders[day] = own[0]
             part = between(published, start_s, end_s)
             self._days[day] = updated(self._days.get(day, self.api.market.nothing), part)
         if whole := [day for day in batch if self._is_whole(day)]:

@@ -32,7 +32,7 @@ class SunSpecDevice(PointMap):
     def __init__(self, inverter: Inverter, models: Iterable[int], fields: Mapping[str, str]) -> None:
         layout = build_map(models)
         self.points, self.writable, self.fields = layout.points, layout.writable, {**_FIELDS, **fields}
-        self.background = layout.background
+        self.background, self.model_starts = layout.background, layout.model_starts
         self._spec = inverter.plant.spec
         self._rated_w, self._rated_wh = self._spec.power_mw * 1e6, self._spec.energy_mwh * 1e6
         # Measured power gets room for twice the rating, so that an overload shows as one.

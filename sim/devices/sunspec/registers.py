@@ -120,6 +120,7 @@ class Layout:
     writable: set[str] = field(default_factory=set)
     background: list[int] = field(default_factory=list)
     """Every register from BASE on: the headers, the texts and the sentinels."""
+    model_starts: list[int] = field(default_factory=list)
 
 
 def build_map(models: Iterable[int]) -> Layout:
@@ -127,6 +128,7 @@ def build_map(models: Iterable[int]) -> Layout:
     layout = Layout(background=_words("SunS"))
     for model in map(by_id.__getitem__, models):
         start = BASE + len(layout.background)
+        layout.model_starts.append(start)
         for entry in model.points.split():
             offset, label, *rest = entry.split(":")
             name = f"{model.id}.{label.rstrip('*')}"
