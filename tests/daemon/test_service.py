@@ -200,7 +200,7 @@ async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(
     def write_prices(price):
         hours = (datetime.fromtimestamp(START_S + 3600 * hour, UTC) for hour in range(-4, 44))
         (tmp_path / "draft").write_text(
-            "time,price\n" + "".join(f"{hour.isoformat()},{price}\n" for hour in hours)
+            "time,price\n" + "".join(f"{hour.isoformat()},{price + n % 4}\n" for n, hour in enumerate(hours))
         )
         (tmp_path / "draft").replace(file)
 
