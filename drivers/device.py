@@ -101,7 +101,8 @@ class ProfileDriver:
         self._last_read = asyncio.get_running_loop().time(), samples
         fields = self.fields(samples)
         self.decoder.note(self.reads, samples)
-        self._device_mw = fields["rated_mw"].number or self._device_mw
+        rated = fields["rated_mw"]
+        self._device_mw = self._site_mw if rated is ABSENT else rated.number or self._device_mw
         afrr = fields["afrr_setpoint_mw"]
         self.afrr_problem = NO_SETPOINT if afrr is ABSENT else afrr.problem
         settings_kept, self._settings_kept = self._settings_kept, None

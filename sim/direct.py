@@ -56,7 +56,8 @@ class DirectDevice:
         inverter = self._reach()
         reading = replace(inverter.measure_plainly(), settings_kept=self._settings_kept)
         self._settings_kept = None
-        if unknown := {fault.field: None for fault in inverter.faults if fault.kind in NO_VALUE}:
+        unknown: dict[str, Any] = {fault.field: None for fault in inverter.faults if fault.kind in NO_VALUE}
+        if unknown:
             reading = replace(reading, invalid=tuple(unknown), **unknown)
         if inverter.fault("soc_spike"):
             inverter.clear("soc_spike")

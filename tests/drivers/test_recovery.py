@@ -106,3 +106,13 @@ async def test_a_stray_rating_never_reaches_the_controller():
             bank.registers[1, 4, 15] = word
             reading = await driver.read()
             assert (reading.rated_mw, reading.invalid) == (None, ())
+
+
+async def test_a_rating_that_was_stray_from_the_start_holds_no_setpoint_down():
+    bank = Bank(PLC | {(1, 4, 14): [0, 0], (1, 3, 0): [0] * 13})
+    async with talking_to(bank, "generic-modbus") as driver:
+        for word in (5, 0, 0):
+            bank.registers[1, 4, 15] = word
+            await driver.read()
+        await driver.write(Command(power_mw=0.02))
+    assert bank.registers[1, 3, 2] == 20000
