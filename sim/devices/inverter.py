@@ -7,7 +7,7 @@ or end of a fault on the way, so these happen at their exact instant however far
 import math
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from drivers.contract import Reading
@@ -30,6 +30,7 @@ class _Episode:
     acting: Fault | None = None
     """While it is active: the fault, with the value at which a field got stuck."""
     began_s: float | None = None
+    requests: int = 0
 
 
 class Inverter:
@@ -41,6 +42,7 @@ class Inverter:
         self.setpoint_mw = 0.0
         self.reserve_mw = 0.0
         self.droop_on = False
+        self.written_ceiling = math.inf
         self.setpoint_timer = Timer()
         self.droop_timer = Timer()
         self.adoption_timer = Timer()
@@ -93,7 +95,10 @@ class Inverter:
         plant.derating = self.size("derated", 1.0)
         plant.racks_share = self.size("racks_out", 1.0)
         most_mw = self.size("capped", math.inf) * plant.spec.power_mw if obeys else 0.0
-        plant.lets_through_mw = min(most_mw, self.size("cold", math.inf) * plant.spec.power_mw), most_mw
+        plant.lets_through_mw = (
+            min(most_mw, self.size("cold", math.inf) * plant.spec.power_mw),
+            min(most_mw, self.ceiling * plant.spec.power_mw),
+        )
         if obeys and not response.KINDS.isdisjoint(self._newest):
             self._response = self._response or response.Response(plant, self._newest)
             plant.inverter_droop_mw = self.reserve_mw * droop_on
@@ -111,6 +116,17 @@ class Inverter:
             self._measured = self._display.show(self.faults, self.setpoint_mw)
         return self._measured
 
+    @property
+    def ceiling(self) -> float:
+        """The share of the rating that the grid operator lets it feed in, or infinity."""
+        return min(self.written_ceiling, self.size("curtailed", math.inf))
+
+    def measure_plainly(self) -> Reading:
+        """For a map with no point for the ceiling, where the discharge limit has to show it."""
+        reading, most_mw = self.measure(), self.ceiling * self.plant.spec.power_mw
+        limit_mw = math.inf if reading.discharge_limit_mw is None else reading.discharge_limit_mw
+        return replace(reading, discharge_limit_mw=most_mw) if most_mw < limit_mw else reading
+
     def fault(self, *kinds: str) -> Fault | None:
         """An active fault of one of these kinds: the newest of its kind."""
         return next((self._newest[kind] for kind in kinds if kind in self._newest), None)
@@ -122,6 +138,16 @@ class Inverter:
     def is_busy(self) -> bool:
         """Whether this request is turned away."""
         return "busy" in self._newest and self._dice.random() < self._newest["busy"].size
+
+    def strikes(self, kind: str) -> Fault | None:
+        """The fault of this kind that hits this request, and is then over."""
+        for episode in self._episodes:
+            if (fault := episode.acting) and fault.kind == kind:
+                episode.requests += 1
+                if episode.requests > fault.after_requests:
+                    self._end(episode)
+                    return fault
+        return None
 
     def inject(self, fault: Fault) -> None:
         self.sync()
@@ -163,7 +189,7 @@ class Inverter:
             self.plant.shift_soc(fault.size)
         elif fault.kind == "reboot":
             self._forget()
-        episode.acting, episode.began_s = fault, self.plant.now_s
+        episode.acting, episode.began_s, episode.requests = fault, self.plant.now_s, 0
         episode.timer = self.timer(fault.for_seconds, partial(self._end, episode))
         self._note_change()
         if fault.kind == "second_client":
@@ -201,6 +227,7 @@ class Inverter:
 
     def _forget(self) -> None:
         self.setpoint_mw, self.reserve_mw, self.droop_on = 0.0, 0.0, False
+        self.written_ceiling = math.inf
         self.setpoint_timer, self.droop_timer, self.adoption_timer = Timer(), Timer(), Timer()
         for listener in self.on_reboot:
             listener()

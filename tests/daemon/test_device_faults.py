@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.daemon.rig import ALL_WELL_MW, DROOP_MW, both_protocols, open_site
+from tests.daemon.rig import ALL_WELL_MW, DROOP_MW, FCR_GATE_S, both_protocols, open_site
 
 READINGS = {
     "soc_reported_ratio",
@@ -36,6 +36,42 @@ async def test_with_a_bad_link_the_device_reverts_and_its_droop_goes_on(tmp_path
         assert metrics["device_errors_total{read}"] >= 1
         assert not metrics.keys() & {*READINGS, "setpoint_watts"}
         await assert_recovers(site)
+
+
+@both_protocols
+async def test_missed_readings_are_ridden_through_for_three_seconds(tmp_path, protocol):
+    async with open_site(tmp_path, protocol) as site:
+        await site.all_well()
+        site.emulator.inject("dropped", for_seconds=2.5)
+        for _ in range(5):
+            await site.tick()
+            assert (site.power_mw, site.core.mode.name, site.alarms) == (ALL_WELL_MW, "running", set())
+            assert site.core.unwatched_s == 0
+        assert (await site.metrics())["device_errors_total{read}"] == 2
+        site.emulator.inject("dropped")
+        assert await site.until(lambda: "device_down" in site.alarms) == 4
+        assert site.core.last_command.power_mw == 0
+
+
+async def test_one_late_reply_costs_no_power(tmp_path):
+    async with open_site(tmp_path, profile="generic-modbus") as site:
+        await site.all_well()
+        driver = site.daemon.device.driver
+        patient_s, driver.timeout_seconds = driver.timeout_seconds, 0.1
+        site.emulator.inject("late_reply", value=60)
+        for _ in range(3):
+            await site.tick()
+            driver.timeout_seconds = patient_s
+            assert (site.power_mw, site.alarms) == (ALL_WELL_MW, set())
+        assert site.daemon.device.reads.failures == 1
+
+
+async def test_the_alarm_names_the_point_that_is_at_fault(tmp_path):
+    async with open_site(tmp_path) as site:
+        await site.all_well()
+        site.emulator.inject("sentinel", field="charge_limit_mw")
+        await site.tick()
+        assert "charge_current: marked as invalid" in site.daemon.alarms["readings_doubtful"].text
 
 
 @both_protocols
@@ -176,6 +212,26 @@ async def test_derated_limits_cut_the_schedule_first_and_the_reserve_only_with_a
         assert (metrics["fcr_committed_watts"], metrics["fcr_worst_case_deliverable_watts"]) == (4e6, 3e6)
         assert metrics["power_limit_watts{discharge}"] == 3e6
         await assert_recovers(site)
+
+
+@pytest.mark.parametrize("profile", ["sunspec", "sunspec-legacy", "generic-modbus"])
+async def test_the_grid_operators_limit_puts_a_larger_reserve_at_risk(tmp_path, profile):
+    async with open_site(tmp_path, profile=profile, control__fcr="controller") as site:
+        await site.all_well()
+        site.emulator.inject("curtailed", value=0.3)
+        await site.tick()
+        metrics = await site.metrics()
+        assert (metrics["power_limit_watts{discharge}"], metrics["power_limit_watts{charge}"]) == (3e6, 10e6)
+        assert (site.power_mw, metrics["alarm{reserve_at_risk}"]) == (DROOP_MW, 1)
+        site.emulator.clear()
+        await site.all_well()
+
+
+async def test_no_more_is_bid_than_the_grid_operator_allows(tmp_path):
+    async with open_site(tmp_path, bids=[], now_s=FCR_GATE_S - 900) as site:
+        site.emulator.inject("curtailed", value=0.3)
+        await site.until(site.files, 5)
+        assert 0 < max(bid["size_mw"] for bid in await site.pending()) <= 3
 
 
 @both_protocols

@@ -123,7 +123,7 @@ async def test_a_refused_set_is_named_undone_and_not_offered_on_every_tick():
         await install_grid_code(site)
         found = await droop(site)
         site.emulator.inject("strict_droop")
-        for _ in range(3):
+        for _ in range(4):
             writes = site.emulator.writes
             with pytest.raises(DeviceError, match=r'did not adopt .* control.fcr = "controller"'):
                 await site.driver.write(RESERVE)
@@ -151,6 +151,12 @@ def device(changes=None):
         ({701: {4: [3, 0]}}, {"ready": False}),
         ({802: {17: [1]}}, {"remote": False}),
         ({702: {26: [6000], 34: [2500]}}, {"rated_mw": 0.6, "charge_limit_mw": 0.25}),
+        ({704: {14: [1, 300], 54: [0xFFFF]}}, {"discharge_limit_mw": 0.3, "charge_limit_mw": None}),
+        ({704: {14: [0, 300], 54: [0xFFFF]}}, {"discharge_limit_mw": None, "invalid": ()}),
+        ({704: {14: [1, 0], 54: [0]}}, {"discharge_limit_mw": 0}),
+        ({704: {14: [1, 50], 54: [0]}, 702: {26: [6000]}}, {"discharge_limit_mw": 0.3}),
+        ({704: {14: [1, 50], 54: [0]}, 702: {2: [0xFFFF]}}, {"discharge_limit_mw": 0.5}),
+        ({704: {14: [1], 54: [0]}}, {"invalid": ("discharge_limit_mw",)}),
         ({802: {13: [91], 37: [3405], 40: [3298]}}, {"soh": 0.91, "cell_max_v": 3.405, "cell_min_v": 3.298}),
     ],
 )
@@ -204,28 +210,77 @@ async def test_a_device_that_answers_at_every_base(decoy):
         assert (await driver.read()).soc == 0.5
 
 
-@pytest.mark.parametrize("inverter", [101, 102, 103])
+def older_device(inverter=103, ceiling_on=0, more=()):
+    """Its model 124 starts at 40002, and allows 5 kW of charge."""
+    storage = {2: [5000], 5: [0], 8: [615], 12: [100, 100, 0, 0, 0, 0, 0], 22: [0xFFFF], 25: [0]}
+    chain = [
+        0x5375,
+        0x6E53,
+        *model(124, 24, storage),
+        *model(123, 24, {4: [1, 60], 9: [ceiling_on], 23: [0]}),
+    ]
+    if inverter > 110:
+        chain += model(inverter, 60, {22: [0xC51C, 0x4000, 0x4247, 0xEB85], 48: [4]})
+    else:
+        chain += model(inverter, 50, {14: [0xFF06, 1, 4998, 0xFFFE], 38: [4]})
+    return Bank({(1, 3, 40000): [*chain, *more, 0xFFFF]})
+
+
+@pytest.mark.parametrize("inverter", [101, 102, 103, 111, 112, 113])
 @pytest.mark.parametrize(("ceiling_on", "limit_mw"), [(1, 0.003), (0, None)])
 async def test_the_older_models(inverter, ceiling_on, limit_mw):
-    chain = [0x5375, 0x6E53, *model(inverter, 50, {14: [0xFF06, 1, 4998, 0xFFFE], 38: [4]})]
-    chain += model(123, 24, {4: [1, 60], 9: [ceiling_on], 23: [0]})
-    chain += model(
-        124, 24, {2: [5000], 5: [0], 8: [615], 12: [100, 100, 0, 0, 0, 0, 0], 22: [0xFFFF], 25: [0]}
-    )
-    bank = Bank({(1, 3, 40000): [*chain, 0xFFFF]})
+    bank = older_device(inverter, ceiling_on)
     async with talking_to(bank, "sunspec-legacy", mw=0.004) as driver:
         reading = await driver.read()
         await driver.write(Command(power_mw=-0.002))
     assert (reading.soc, reading.power_mw, reading.frequency_hz, reading.ready) == (
         0.615,
         -0.0025,
-        49.98,
+        pytest.approx(49.98),
         True,
     )
     assert (reading.rated_mw, reading.discharge_limit_mw) == (0.005, limit_mw)
-    assert [(at - 40080, words) for _, at, words in bank.writes] == [
+    assert [(at - 40002, words) for _, at, words in bank.writes] == [
         (15, [30]),
         (17, [1]),
         (12, [0xFFD8, 40]),
         (5, [3]),
     ]
+
+
+@pytest.mark.parametrize(
+    ("power_kw", "percents"),
+    [(2, [25, -40]), (-2, [-25, 40]), (2.07, [25, -40]), (2.2, [27, -43]), (-2.09, [-25, 41]), (0, [0, 0])],
+)
+async def test_each_share_of_the_older_models_has_its_own_base(power_kw, percents):
+    ratings = model(120, 26, {3: [1200, 1], 25: [800, 1]}) + model(121, 30, {2: [1000], 22: [1]})
+    bank = older_device(ceiling_on=1, more=ratings)
+    async with talking_to(bank, "sunspec-legacy", mw=0.01) as driver:
+        reading = await driver.read()
+        await driver.write(Command(power_mw=power_kw / 1000))
+    assert (reading.rated_mw, reading.discharge_limit_mw) == (0.005, 0.006)
+    assert (16, 40002 + 12, [percent & 0xFFFF for percent in percents]) in bank.writes
+    assert 8 * percents[0] >= -5 * percents[1], "the two limits leave no power between them"
+
+
+@pytest.mark.parametrize(("timer_s", "from_grid"), [(0, 0), (3600, 1)])
+async def test_a_stop_lifts_the_limits_and_then_puts_back_what_was_found(timer_s, from_grid):
+    bank, places = older_device(), [(1, 3, 40002 + offset) for offset in (5, 15, 17)]
+    bank.registers |= zip(places, (0, timer_s, from_grid), strict=True)
+    async with talking_to(bank, "sunspec-legacy", mw=0.005) as driver:
+        for power_mw in (0.001, -0.002):
+            await driver.write(Command(power_mw=power_mw))
+        bank.writes.clear()
+        await driver.release()
+    assert bank.writes[:2] == [(16, 40002 + 12, [0, 0]), (16, 40002 + 5, [0])]
+    assert [bank.registers[place] for place in places] == [0, timer_s, from_grid]
+
+
+async def test_the_timer_stays_while_the_limits_cannot_be_lifted():
+    bank = older_device()
+    async with talking_to(bank, "sunspec-legacy", mw=0.005) as driver:
+        await driver.write(Command(power_mw=0.001))
+        bank.stuck = {40002 + 5}
+        with pytest.raises(DeviceError, match="limit_mode"):
+            await driver.release()
+    assert bank.registers[1, 3, 40002 + 15] == 30

@@ -32,7 +32,7 @@ class SunSpecDevice(PointMap):
     def __init__(self, inverter: Inverter, models: Iterable[int], fields: Mapping[str, str]) -> None:
         layout = build_map(models)
         self.points, self.writable, self.fields = layout.points, layout.writable, {**_FIELDS, **fields}
-        self.background = layout.background
+        self.background, self.model_starts = layout.background, layout.model_starts
         self._spec = inverter.plant.spec
         self._rated_w, self._rated_wh = self._spec.power_mw * 1e6, self._spec.energy_mwh * 1e6
         # Measured power gets room for twice the rating, so that an overload shows as one.
@@ -69,7 +69,8 @@ class SunSpecDevice(PointMap):
         return dict.fromkeys(self.points, 0.0) | settings
 
     def _live(self) -> dict[str, float]:
-        measured, reading = self._measured(), self.inverter.measure()
+        reading = self.inverter.measure()
+        measured = self._measured(reading)
         values = {
             "802.SoC": measured["soc"] * 100,
             "802.SoH": measured["soh"] * 100,
@@ -86,6 +87,10 @@ class SunSpecDevice(PointMap):
         if self.inverter.fault("scale_change"):
             values |= {name: self.memory[name] + 1 for name in (*self.shifting, "802.SoC_SF", "802.AMax_SF")}
         return values | self._own_live(measured)
+
+    def _ceiling(self, enable: str, percent: str) -> dict[str, float]:
+        ceiling = self.inverter.ceiling
+        return {enable: 1, percent: 100 * ceiling} if ceiling <= 1 else {}
 
     def _validate(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():

@@ -66,7 +66,8 @@ _MODELS = (
     _Model(
         704,
         65,
-        """22:WSetEna* 23:WSetMod* 24:WSet*:int32:WSet_SF 26:WSetRvrt*:int32:WSet_SF
+        """14:WMaxLimPctEna* 15:WMaxLimPct*:uint16:WMaxLimPct_SF 54:WMaxLimPct_SF
+        22:WSetEna* 23:WSetMod* 24:WSet*:int32:WSet_SF 26:WSetRvrt*:int32:WSet_SF
         28:WSetPct*:int16:WSetPct_SF 29:WSetPctRvrt*:int16:WSetPct_SF 30:WSetEnaRvrt*
         31:WSetRvrtTms*:uint32 33:WSetRvrtRem:uint32 55:WSet_SF 56:WSetPct_SF""",
         [38, 40, 42, 43, *range(53, 59)],
@@ -119,6 +120,7 @@ class Layout:
     writable: set[str] = field(default_factory=set)
     background: list[int] = field(default_factory=list)
     """Every register from BASE on: the headers, the texts and the sentinels."""
+    model_starts: list[int] = field(default_factory=list)
 
 
 def build_map(models: Iterable[int]) -> Layout:
@@ -126,6 +128,7 @@ def build_map(models: Iterable[int]) -> Layout:
     layout = Layout(background=_words("SunS"))
     for model in map(by_id.__getitem__, models):
         start = BASE + len(layout.background)
+        layout.model_starts.append(start)
         for entry in model.points.split():
             offset, label, *rest = entry.split(":")
             name = f"{model.id}.{label.rstrip('*')}"
