@@ -122,8 +122,8 @@ class IntradayRules(Section):
 
     enabled: bool = Field(True, description="Trade back the energy that activation moved.")
     lead_minutes: int = Field(30, ge=10, le=240, description="An order is placed this long before delivery.")
-    step_mw: float = Field(0.1, ge=0, description="Instructions are multiples of this; 0 is continuous.")
-    spread_eur_mwh: float = Field(10.0, ge=0, description="Instructions settle at spot plus or minus this.")
+    step_mw: float = Field(0.1, ge=0, description="Orders are multiples of this; 0 is continuous.")
+    spread_eur_mwh: float = Field(10.0, ge=0, description="Orders settle at spot plus or minus this.")
     room_mwh_per_mw: float = Field(
         0.12, ge=0, description="Energy kept free each way, per MW of FCR, for activation not yet restored."
     )

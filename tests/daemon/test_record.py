@@ -30,14 +30,15 @@ async def test_every_tick_is_recorded_with_unknowns_and_gaps_left_open(tmp_path)
         assert metrics["reserve_state{fcr}{delivered}"] == 1
         assert metrics["reserve_seconds_total{fcr}{delivered}"] == status["fcr"]["delivered_seconds"] > 5
         site.emulator.inject("dropped")
-        await site.tick()
+        await site.tick()  # It rides through, and leaves its time to the next row.
+        await site.tick(3)
         await site.stop()
         site.emulator.clear()
         await site.start()
         await site.tick(600)
         await site.stop()
         rows = exported(site)
-    assert [row["time"][:19] + "Z" for row in rows] == [iso(START_S + n) for n in (*range(1, 47), 646)]
+    assert [row["time"][:19] + "Z" for row in rows] == [iso(START_S + n) for n in (*range(1, 46), 49, 649)]
     shown = {
         name: float(rows[44][name])
         for name in ("frequency_hz", "power_mw", "schedule_mw", "fcr_held_mw", "fcr_called_mw")

@@ -33,10 +33,8 @@ class Compliance:
         """Why this reserve earns nothing, whatever power and energy there are. The first reason sets the state."""
         commands, failing = self._device.commands, self._device.delivery.failing
         reserve = self._site.reserves[product]
-        own_droop, call = (
-            reserve.device_answers,
-            seen.frequency_hz if reserve.follows_frequency else seen.afrr_setpoint_mw,
-        )
+        own_droop = reserve.device_answers
+        call = seen.frequency_hz if reserve.follows_frequency else seen.afrr_setpoint_mw
         if seen.stopped:
             yield State.NOT_HELD, "the device is stopped or under local control"
         if commands.fault and seen.doubt is not Doubt.NO_READING and own_droop * commands.droop_mw < sold_mw:

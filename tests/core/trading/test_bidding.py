@@ -87,9 +87,9 @@ def test_an_outage_declared_during_the_solve_is_not_bid_over(top):
 
 
 @pytest.mark.parametrize(
-    "hold", [lambda core: core.pause(), lambda core: setattr(core.trading, "held", "disk full")]
+    "hold", [lambda core: core.pause(), lambda core: setattr(core.trading, "suspended", "disk full")]
 )
-def test_nothing_is_bid_while_paused_or_held(top, hold):
+def test_nothing_is_bid_while_paused_or_suspended(top, hold):
     hold(top.core)
     assert top.plan() == []
 
