@@ -64,6 +64,7 @@ class Reserve:
     reserve now, and for that of `Site.swing_steps` ago."""
     mean_activation: float
     """The share of the reserve that is expected to flow."""
+    wear_eur_mw_h: float
     discharge_share: float
     """The share that is expected to be discharged, by activation or by the restoration after it."""
     activation_loss_per_mw: float
@@ -118,6 +119,7 @@ def reserve_table(config: Config) -> dict[Product, Reserve]:
             absorb_per_mw=config.battery.soc_change(sustain_h, 0) * down,
             swing_per_mw=room_mwh / config.battery.energy_mwh / 2,
             mean_activation=rules.mean_activation,
+            wear_eur_mw_h=config.battery.wear_eur_mwh * rules.mean_activation,
             discharge_share=discharge_share,
             activation_loss_per_mw=-config.battery.soc_change(cycled_h, cycled_h),
             restoration_share=power_share if market.intraday.enabled else 0.0,

@@ -12,24 +12,23 @@ import math
 import numpy as np
 
 from controller.arrays import Floats
-from controller.availability.direction import CHARGE, DISCHARGE, HIGH, LOW, Both
+from controller.availability.direction import CHARGE, DISCHARGE, HIGH, LOW, Both, Direction
 from controller.config.site import Site
 from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator
 from controller.margins.policy import Estimate, Observation, Outlook, Prospect
-from controller.margins.strategy import Strategy, visit_rule
+from controller.margins.strategy import Choice, choose_visit, visit_rule
 from controller.margins.worth import Economics
-from controller.planning.problem import MarginPath
+from controller.planning.problem import CLEARED, MarginPath
 
-AGE_HOURS = np.diff(
-    np.geomspace(6, 3000, 14), prepend=0
-)  # Numerical: the periods of the future beyond the horizon.
+AGE_HOURS = np.diff(np.geomspace(6, 3000, 14), prepend=0)
+"""Numerical: the periods of the future beyond the horizon."""
 PERIOD_HOURS = 8  # Numerical: those within it.
 URGENCY, NEAR_CAP = 3.0, 0.75
 """Tuned: a visit is worth so many ordinary ones if urgent, as from this share of the cap."""
 WAY_BACK_LOAD, RESIDUAL_HOURS = 0.5, 24
 """Tuned: a plan takes the margin so long after a visit as what that leaves."""
-LEAST_USABLE, LEAST_CLEARED = 0.1, 1e-3  # Numerical: they are divided by.
+LEAST_USABLE = 0.1  # Numerical: it is divided by.
 WIDEST = 0.5  # Physics: with this margin each way, the SOC could be anything.
 
 
@@ -39,7 +38,6 @@ class Calibrated:
     def __init__(self, site: Site, estimator: Estimator) -> None:
         self._site, self._estimator = site, estimator
         self.rule = visit_rule(site, estimator.priors)
-        self._strategy = Strategy(site, estimator, self.rule)
 
     @property
     def centre(self) -> float:
@@ -50,13 +48,14 @@ class Calibrated:
     def margin(self) -> float:
         """Near full it is the doubt about the room left, and near empty that about the energy left."""
         estimator = self._estimator
-        share = min(1.0, max(0.0, (estimator.state.last_soc or 0.5) + self.centre))
+        soc = 0.5 if estimator.state.last_soc is None else estimator.state.last_soc
+        share = min(1.0, max(0.0, soc + self.centre))
         full, empty, capacity = (estimator.margin(side) ** 2 for side in (HIGH, LOW, CAPACITY))
+        # The variance of a mix of the two ends, whose difference is the capacity. Margins are quantiles and add up
+        # only roughly, so it is kept from falling below what two independent ends would give.
         squared = max(share * full + (1 - share) * (empty - share * capacity), min(full, empty) / 2)
-        stranded = (
-            0.0 if estimator.state.capacity.measured_s is None else estimator.priors.stranded * (1 - share)
-        )
-        return min(math.sqrt(squared) / (1 - estimator.belief.floor) + stranded, WIDEST)
+        stranded = 0.0 if estimator.state.capacity.measured_s is None else estimator.priors.stranded
+        return min(math.sqrt(squared) / (1 - estimator.belief.floor) + stranded * (1 - share), WIDEST)
 
     def observe(self, seen: Observation) -> None:
         """The core feeds the estimator, under every policy."""
@@ -98,47 +97,48 @@ class Calibrated:
         return battery.soc_max - highest, lowest - battery.soc_min
 
     def prospect(self, outlook: Outlook) -> Prospect:
-        site, choice = self._site, self._strategy.choose()
-        usual = np.full_like(AGE_HOURS, np.median(outlook.load))
-        own, beyond = self._unvisited(choice.anchor, outlook, usual)
-        fresh, age_h = self._fresh(choice.anchor, usual), np.cumsum(AGE_HOURS)
-        residual = min(float(np.interp(RESIDUAL_HOURS, age_h, fresh)) + self._reading_sd, float(own[-1]))
+        site, choice = self._site, choose_visit(self._site, self._estimator, self.rule)
+        usual_load = np.full_like(AGE_HOURS, np.median(outlook.load))
+        unvisited, beyond = self._unvisited(choice.anchor, outlook, usual_load)
+        fresh = self._fresh(choice.anchor, usual_load)
+        residual = float(np.interp(RESIDUAL_HOURS, AGE_HOURS.cumsum(), fresh)) + self._reading_sd
+        residual = min(residual, float(unvisited[-1]))
         # The share of the margin that each step keeps, whatever visit comes before it.
-        kept: Floats = np.where(outlook.binding, choice.hedge, 0.0) if choice.clears else np.ones(site.steps)
-        above, below = self._unusable(*self._margins)
-        extra: dict[int, Floats] = {LOW: np.full(site.steps, below), HIGH: np.full(site.steps, above)}
-        extra[-choice.anchor] += self._far_side_extra(choice.anchor, outlook, own[1:], kept, residual)
-
-        usable_soc = site.battery.soc_max - site.battery.soc_min - float(extra[LOW][0] + extra[HIGH][0])
-        economics = Economics.of(
-            site, outlook, (*choice.sides, choice.anchor)[0], max(usable_soc, LEAST_USABLE)
+        hedge: Floats = np.where(outlook.binding, choice.hedge, 0.0) if choice.clears else np.ones(site.steps)
+        extra = np.outer(self._unusable(*self._margins), np.ones(site.steps))
+        far_side = Direction.toward(-choice.anchor)
+        extra[far_side] += self._far_side_extra(choice.anchor, outlook, unvisited[1:], hedge, residual)
+        path = MarginPath(
+            initial=float(unvisited[1]),
+            growth=np.diff(unvisited),
+            residual=residual if choice.clears else 0.0,
+            floor=unvisited[1:] * hedge,
+            cost_eur=np.zeros(site.steps),
+            extra=extra,
         )
-        cost_eur = np.zeros(site.steps)
+        self._price(path, choice, outlook, fresh, beyond)
+        return Prospect(margins=path, soc_drift=self._soc_drift(outlook), visit_sides=choice.sides)
+
+    def _price(
+        self, path: MarginPath, choice: Choice, outlook: Outlook, fresh: Floats, beyond: Floats
+    ) -> None:
+        """Fill in what the uncertainty costs outside this plan, which is what makes a visit pay."""
+        site, halfway, age_h = self._site, self._site.steps // 2, AGE_HOURS.cumsum()
+        usable_soc = max(site.battery.soc_max - site.battery.soc_min - path.extra[:, 0].sum(), LEAST_USABLE)
+        economics = Economics.of(site, outlook, (*choice.sides, choice.anchor)[0], usable_soc)
+        cleared = np.maximum(path.unvisited - path.residual, CLEARED)
         if choice.clears:
+            # As far as a step keeps its margin, a visit brings the same gain a day or two later.
+            path.cost_eur[:] = path.floor / path.widest * economics.slope_eur_h(path.initial) * site.step_h
             # The margin left at the horizon is priced so that a visit halfway there earns what it is worth beyond it.
-            halfway = site.steps // 2
             visited = np.interp(age_h + halfway * site.step_h, age_h, fresh)
-            worth_eur = economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited)
-            # As far as a binding step keeps its margin, the same gain comes a day or two later.
-            cost_eur = kept * economics.slope_eur_h(float(own[0])) * site.step_h
-            cost_eur[-1] += worth_eur / max(float(own[halfway]) - residual, LEAST_CLEARED)
-        else:
-            residual = 0.0
-        if choice.sides and (choice.urgent or own[site.steps // 2] >= NEAR_CAP * site.config.margin.cap):
+            path.cost_eur[-1] += (
+                economics.visit_worth_eur(AGE_HOURS, fresh, beyond, visited) / cleared[halfway]
+            )
+        if choice.sides and (choice.urgent or path.unvisited[halfway] >= NEAR_CAP * site.config.margin.cap):
             # Charged where this plan's bids end, or each new plan could put the visit off by another day.
             last = max(int(outlook.binding.sum()) - 1, 0)
-            cost_eur[last] += URGENCY * economics.visit_eur / max(float(own[last]) - residual, LEAST_CLEARED)
-
-        margins = MarginPath(
-            initial=float(own[1]),
-            growth=np.diff(own),
-            residual=residual,
-            floor=own[1:] * kept,
-            cost_eur=cost_eur,
-            discharge_extra=extra[LOW],
-            charge_extra=extra[HIGH],
-        )
-        return Prospect(margins=margins, soc_drift=self._soc_drift(outlook), visit_sides=choice.sides)
+            path.cost_eur[last] += URGENCY * economics.visit_eur / cleared[last]
 
     def _soc_drift(self, outlook: Outlook) -> Floats:
         site, estimator, hours = self._site, self._estimator, self._site.step_h
@@ -161,27 +161,25 @@ class Calibrated:
         return math.sqrt(self._estimator.scatter)
 
     def _far_side_extra(
-        self, anchor: int, outlook: Outlook, own: Floats, kept: Floats, residual: float
+        self, anchor: int, outlook: Outlook, near: Floats, hedge: Floats, residual: float
     ) -> Floats:
         """What the other side needs on top of the anchor's margin: a visit there leaves the capacity in doubt."""
-        other = self._unvisited(-anchor, outlook, np.empty(0))[0][1:]
-        visited = math.hypot(residual, self._scale * self._estimator.margin(CAPACITY))
-        after_a_visit = np.maximum(kept * other, np.minimum(visited, other)) - np.maximum(
-            kept * own, residual
-        )
-        return np.asarray(np.maximum(other - own, after_a_visit).clip(0))
+        far = self._unvisited(-anchor, outlook, np.empty(0))[0][1:]
+        far_residual = np.minimum(math.hypot(residual, self._scale * self._estimator.margin(CAPACITY)), far)
+        after_a_visit = np.maximum(hedge * far, far_residual) - np.maximum(hedge * near, residual)
+        return np.asarray(np.maximum(far - near, after_a_visit).clip(0))
 
     def _unvisited(self, side: int, outlook: Outlook, usual_load: Floats) -> tuple[Floats, Floats]:
         """The margin with no visit: at each point of the horizon, and after each of AGE_HOURS beyond it."""
         estimator, step_h, steps = self._estimator, self._site.step_h, len(outlook.load)
-        per_period = math.ceil(PERIOD_HOURS / step_h)
-        ends = np.append(np.arange(per_period // PERIOD_HOURS, steps, per_period), steps)
+        per_hour = round(1 / step_h)
+        ends = np.append(np.arange(per_hour, steps, PERIOD_HOURS * per_hour), steps)
         hours = np.diff(ends, prepend=0) * step_h
         # The root of the mean square, as a busy hour adds more noise than two half as busy.
         loads = np.sqrt(np.add.reduceat(outlook.load**2, np.append(0, ends[:-1])) * step_h / hours)
         periods = np.append(loads, usual_load), np.append(hours, AGE_HOURS[: len(usual_load)])
         ahead = estimator.rounding + estimator.belief.margins(
-            side, *periods, estimator.scatter + estimator.jump_doubt
+            side, *periods, estimator.scatter + estimator.jump_variance
         )
         margins = np.interp(np.arange(steps + 1), [0, *ends], [estimator.margin(side), *ahead[: len(ends)]])
         within = np.maximum.accumulate(self._scale * margins + self._reading_sd).clip(max=WIDEST)

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.availability.direction import HIGH, LOW
 from controller.config.site import Site
 from controller.margins.policy import Estimate, Observation, Outlook, Prospect
-from controller.planning.problem import NO_VISITS, MarginPath, VisitRule
+from controller.planning.problem import CLEARED, NO_VISITS, MarginPath, VisitRule
 from controller.times import HOUR_S
-
-LEAST_FACTOR = 1e-3
-"""Numerical: the margin's closed form divides by the factor."""
 
 
 class Fixed:
@@ -32,7 +30,8 @@ class Fixed:
 
     def prospect(self, outlook: Outlook) -> Prospect:
         zeros = np.zeros_like(outlook.load)
-        margins = MarginPath(initial=self.margin, growth=zeros + self.growth, floor=zeros, cost_eur=zeros)
+        growth, extra = zeros + self.growth, np.array([zeros, zeros])
+        margins = MarginPath(initial=self.margin, growth=growth, floor=zeros, cost_eur=zeros, extra=extra)
         return Prospect(margins=margins, soc_drift=zeros)
 
 
@@ -76,11 +75,10 @@ class Aware(Adaptive):
         battery, settings = site.battery, site.config.margin
         self.growth = settings.w_bar * site.step_h
         # Credit comes from readings, and a reading drifts: a visit aimed at the very edge would often miss.
-        low_soc, high_soc = battery.knee_low - settings.knee_depth, battery.knee_high + settings.knee_depth
+        targets = {HIGH: battery.knee_high + settings.knee_depth, LOW: battery.knee_low - settings.knee_depth}
         self.rule = VisitRule(
-            low_soc=low_soc if low_soc >= battery.soc_min else None,
-            high_soc=high_soc if high_soc <= battery.soc_max else None,
-            factor=max(settings.gamma**site.step_h, LEAST_FACTOR),
+            targets={side: soc for side, soc in targets.items() if battery.soc_min <= soc <= battery.soc_max},
+            factor=max(settings.gamma**site.step_h, CLEARED),
             widest=settings.cap + settings.w_bar * site.config.planner.horizon_hours * 2,
             slack_soc=1.0 if site.restores else settings.knee_depth,
         )

@@ -52,9 +52,7 @@ class Economics:
         pay_eur_h, given_up_eur_h = np.zeros((2, site.steps))
         for product, size_mw in mix_mw.items():
             reserve = reserves[product]
-            net = (outlook.prices[product] - battery.wear_eur_mwh * reserve.mean_activation).clip(
-                0
-            ) * reserve.enabled
+            net = (outlook.prices[product] - reserve.wear_eur_mw_h).clip(0) * reserve.enabled
             pay_eur_h += size_mw * net
             given_up_eur_h += fits * size_mw * net * Direction.toward(side).calls(reserve)
 

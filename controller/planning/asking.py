@@ -27,6 +27,7 @@ def bid_prices(linear: Linear, solution: Solution) -> Floats:
             # With no time left to find out, the offer may cost nearly all that it is expected to earn.
             gain_eur = solution.objective_eur - without.objective_eur if without else 0.0
             cost_eur_mw_h = pay_eur_mw_h - gain_eur / (bids_mw[block].sum() * site.step_h)
-            wear_eur_mw_h = site.battery.wear_eur_mwh * reserve.mean_activation
-            prices[block] = ask_eur_mw_h(market.odds[block[row]][0], max(cost_eur_mw_h, wear_eur_mw_h))
+            prices[block] = ask_eur_mw_h(
+                market.odds[block[row]][0], max(cost_eur_mw_h, reserve.wear_eur_mw_h)
+            )
     return prices

@@ -7,15 +7,13 @@ import numpy as np
 
 from controller.planning.inputs import Inputs
 from controller.planning.linear import BETTER_EUR, TOLERANCE, Linear, Solution
+from controller.planning.problem import REVIEW_S
 from controller.planning.trips import rank_trips
-from controller.times import HOUR_S
 
 MOST_VISITS, BLOCKS_TRIED = 4, 2
 """Tuned: the visits that a gate may add, and the blocks that it tries for each."""
 DOUBT_EUR_PER_MW = 8.0
 """Tuned: by so much, per MW of rating, the estimate of a trip may be too low."""
-REVIEW_S = 3 * HOUR_S
-"""Tuned: this often between the gates, the plan looks at the blocks that have come into its horizon."""
 
 
 def search_blocks(linear: Linear, inputs: Inputs) -> Solution | None:
@@ -44,8 +42,9 @@ def _displaces_reserve(solution: Solution) -> bool:
 
 def _with_another_visit(linear: Linear, base: Solution, tries: int, doubt_eur: float) -> Solution:
     """The best of the most promising trips, or `base` if none of them pays."""
-    best = base
-    for gain_eur, visits in rank_trips(linear.site, base)[:tries]:
+    best, block = base, base.inputs.block_begins.cumsum()
+    untaken = ~np.isin(block, block[base.visits != 0])
+    for gain_eur, visits in rank_trips(linear.site, base, untaken)[:tries]:
         if base.objective_eur + gain_eur + doubt_eur > best.objective_eur:
             best = linear.solve(base.inputs, visits, best.objective_eur + BETTER_EUR) or best
     return best

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.arrays import Floats, Mask
-from controller.availability.direction import HIGH, LOW
+from controller.availability.direction import CHARGE, DISCHARGE, HIGH, LOW
 from controller.config.reserves import Product
 from controller.config.site import Site
 from controller.planning.cycles import allowance_mwh, discharged_mwh
@@ -37,7 +37,7 @@ def check_plan(site: Site, problem: Problem, plan: Plan, rule: VisitRule = NO_VI
         *_energy_bids(site, problem, plan),
         *_reserve_bids(site, problem, plan),
         *_reserve_held(site, problem, plan, held_mw),
-        *_visits(site, problem, plan),
+        *_visits(site, problem, plan, rule),
     ]
     return [f"step {broken.argmax()}: {fault}" for fault, broken in rules if broken.any()]
 
@@ -62,7 +62,7 @@ def _limits(site: Site, problem: Problem, plan: Plan, rule: VisitRule) -> Faults
         np.full(problem.steps + 1, soc) for soc in (site.battery.soc_min, site.battery.soc_max)
     )
     for point in np.flatnonzero(plan.visits):
-        if (target := rule.target(plan.visits[point])) is not None:
+        if (target := rule.targets.get(plan.visits[point])) is not None:
             trip = slice(max(point - rule.dwell_steps - site.travel_steps + 1, 0), point + site.travel_steps)
             lowest[trip], highest[trip] = np.minimum(lowest[trip], target), np.maximum(highest[trip], target)
     lowest, highest = np.minimum(lowest, problem.soc), np.maximum(highest, problem.soc)
@@ -107,8 +107,7 @@ def _reserve_bids(site: Site, problem: Problem, plan: Plan) -> Faults:
         yield f"the {name} bid is below the minimum", bids & (added_mw < reserve.min_mw - TOLERANCE)
         yield f"the {name} shortfall is out of range", _outside(short_mw, 0, owed_mw)
         if reserve.pay_as_bid:
-            wear_eur_mw_h = site.battery.wear_eur_mwh * reserve.mean_activation
-            too_cheap = plan.prices[product] < wear_eur_mw_h - TOLERANCE
+            too_cheap = plan.prices[product] < reserve.wear_eur_mw_h - TOLERANCE
             yield f"the {name} bid asks less than its wear", bids & too_cheap
         yield f"it bids {name} that it cannot hold", bids & (short_mw > 100 * TOLERANCE)
 
@@ -129,12 +128,9 @@ def _reserve_held(site: Site, problem: Problem, plan: Plan, held_mw: dict[Produc
         yield f"{name} and reserve exceed the power that is available", flow_mw > there_mw + TOLERANCE
         yield f"{name} and reserve exceed the limit of the grid", flow_mw > grid_mw + TOLERANCE
 
-    visited = np.cumsum(plan.visits != 0) - (plan.visits != 0) > 0
-    needed = np.where(visited, path.floor, path.widest)
-    yield "the margin is narrower than the uncertainty", plan.margin < needed - TOLERANCE
-    bottom = np.maximum(battery.soc_min + path.discharge_extra, min(problem.empty_soc, battery.soc_max))
+    bottom = np.maximum(battery.soc_min + path.extra[DISCHARGE], min(problem.empty_soc, battery.soc_max))
     floor = bottom + plan.margin + supply_mwh / battery.energy_mwh
-    ceiling = battery.soc_max - path.charge_extra - plan.margin - absorb_mwh / battery.energy_mwh
+    ceiling = battery.soc_max - path.extra[CHARGE] - plan.margin - absorb_mwh / battery.energy_mwh
     lowest, highest = np.minimum(plan.soc[:-1], plan.soc[1:]), np.maximum(plan.soc[:-1], plan.soc[1:])
     yield "the SOC is too low for the reserve", (up_mw > TOLERANCE) & (lowest < floor - TOLERANCE)
     yield "the SOC is too high for the reserve", (down_mw > TOLERANCE) & (highest > ceiling + TOLERANCE)
@@ -151,8 +147,10 @@ def _reserve_held(site: Site, problem: Problem, plan: Plan, held_mw: dict[Produc
         yield "a long downward call would fill it", (down_mw > TOLERANCE) & (highest > ceiling + TOLERANCE)
 
 
-def _visits(site: Site, problem: Problem, plan: Plan) -> Faults:
-    energy, soc = problem.energy, plan.soc[:-1]
+def _visits(site: Site, problem: Problem, plan: Plan, rule: VisitRule) -> Faults:
+    energy, soc, path = problem.energy, plan.soc[:-1], problem.margin
+    needed = np.maximum(path.uncertainty(plan.visits, rule.factor), path.floor)
+    yield "the margin is narrower than the uncertainty", plan.margin < needed - TOLERANCE
     new = (plan.visits != 0) & np.append(False, energy.open[:-1])
     yield "it plans a visit to a side that is ruled out", new & ~np.isin(plan.visits, problem.visit_sides)
     # A visit whose trades are fixed is steered there later, so only the others have to show in the plan.

@@ -48,10 +48,10 @@ def add_choices(m: Model, site: Site, rule: VisitRule, reserves: tuple[Reserve, 
             visits = sum(m.visit[to, k] for to in (SIDES if symmetric(reserves) else [side]) for k in way)
             m.waivers.add(m.waived[side, t] >= m.always_waived[side, t])
             m.waivers.add(m.waived[side, t] <= m.always_waived[side, t] + m.margin_bars_visits)
-            # A waiver spreads from the way to a visit, forward and backward, up to the edges of its block.
+            # A waiver spreads forward and backward: to a step from its neighbour, unless a block begins between them.
             for to, edge in ((1, t), (-1, t + 1)):
-                joined = (m.spread[side, to, t - to], 1 - m.block_begins[edge]) if t - to in m.steps else (0,)
-                for most in joined:
+                joins = t - to in m.steps and not symmetric(reserves)
+                for most in (m.spread[side, to, t - to], 1 - m.block_begins[edge]) if joins else (0,):
                     m.waivers.add(m.spread[side, to, t] <= visits + most)
             spread = m.spread[side, 1, t] + m.spread[side, -1, t]
             m.waivers.add(m.waived[side, t] <= m.always_waived[side, t] + spread)

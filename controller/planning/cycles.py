@@ -57,7 +57,10 @@ def allowance_mwh(site: Site, problem: Problem) -> Floats:
 
 def _overflow_mwh(site: Site, problem: Problem) -> float:
     """What has to be discharged beyond the trades that are made, to leave room for the margin and the reserves."""
-    battery, margins = site.battery, (problem.margin.widest + problem.extra(site)) * ~problem.settled(site)
+    battery, margins = (
+        site.battery,
+        (problem.margin.widest + problem.extra(site)) * ~problem.nothing_at_stake(site),
+    )
     floor, ceiling = window(
         site, problem.sold_mw, margins + room_soc(site, problem.sold_mw, problem.available_mw)
     )

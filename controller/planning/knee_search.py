@@ -40,7 +40,7 @@ class _Search:
         self._tried = {start.visits.tobytes()}
 
     def run(self) -> Solution:
-        self._best = self._claim(self._best)
+        self._best = self._with_passing_visits(self._best)
         before = None
         while self._best is not before and self._affordable:
             before = self._best
@@ -61,18 +61,22 @@ class _Search:
             return None
         self._tried.add(visits.tobytes())
         found = self._linear.solve(self._inputs, visits, to_beat_eur)
-        if found and (found := self._claim(found)).objective_eur > self._best.objective_eur + BETTER_EUR:
+        if (
+            found
+            and (found := self._with_passing_visits(found)).objective_eur
+            > self._best.objective_eur + BETTER_EUR
+        ):
             self._best = found
         return found
 
-    def _claim(self, base: Solution) -> Solution:
+    def _with_passing_visits(self, base: Solution) -> Solution:
         """With the visits that the plan makes anyway."""
         there = TOWARD * (self._inputs.target - base.values["soc"][:-1]) <= 1e-9
         visits = self._inputs.allowed(np.select(list(there), list(SIDES), base.visits))
         if margin_gain_eur(base, visits) < self._worthwhile_eur:
             return base
         better = self._linear.solve(self._inputs, visits, base.objective_eur + BETTER_EUR)
-        return self._claim(better) if better else base
+        return self._with_passing_visits(better) if better else base
 
     def _add_a_trip(self, base: Solution) -> None:
         if not self._affordable:
@@ -80,7 +84,7 @@ class _Search:
         lengths = tuple(hours * HOUR_S // self._site.step_s for hours in STAY_HOURS)
         doubt_eur = DOUBT_EUR_PER_MW * self._site.battery.power_mw
         crossing = 2 * self._site.travel_steps - 1
-        for gain_eur, visits in rank_trips(self._site, base, lengths)[:TRIPS_TRIED]:
+        for gain_eur, visits in rank_trips(self._site, base, base.visits == 0, lengths)[:TRIPS_TRIED]:
             if base.objective_eur + gain_eur + doubt_eur < self._best.objective_eur:
                 return
             self._solve(visits, self._best.objective_eur - doubt_eur)

@@ -10,6 +10,8 @@ from controller.config.site import Site
 from controller.planning.inputs import Inputs, near
 from controller.planning.linear import TOLERANCE, Linear, Solution
 
+IDLE_LOTS = 1.5  # Tuned: an idle step stays so while the SOC is off its plan by fewer lots than this.
+
 
 def round_energy(linear: Linear, solution: Solution) -> Solution | None:
     """Follow the plan's SOC lot by lot, so that rounding errors cancel and never cross a limit."""
@@ -27,26 +29,36 @@ def round_energy(linear: Linear, solution: Solution) -> Solution | None:
         min=0
     )
     least_mw, most_mw = traded_mw + fewest * lot_mw, traded_mw + most * lot_mw
-    floor, ceiling = _soc_limits(site, inputs, solution)
+    lowest_soc, highest_soc = _soc_limits(site, inputs, solution)
     losses = [reserve.activation_loss_per_mw for reserve in inputs.reserves]
     drift = inputs.soc_drift - np.dot(losses, solution.values["reserve_mw"])
     steps = np.flatnonzero(due)
     for t in steps[::-1]:
-        floor[t] = max(floor[t], floor[t + 1] - battery.soc_change_at(least_mw[t], hours) - drift[t])
-        ceiling[t] = min(ceiling[t], ceiling[t + 1] - battery.soc_change_at(most_mw[t], hours) - drift[t])
+        lowest_soc[t] = max(
+            lowest_soc[t], lowest_soc[t + 1] - battery.soc_change_at(least_mw[t], hours) - drift[t]
+        )
+        highest_soc[t] = min(
+            highest_soc[t], highest_soc[t + 1] - battery.soc_change_at(most_mw[t], hours) - drift[t]
+        )
 
     bids_mw = np.zeros(len(due))
     reached = soc[steps[0]]
     for t in steps:
         reached += drift[t]
         lots = (battery.power_for(soc[t + 1] - reached, hours) - traded_mw[t]) / lot_mw
-        idle = [0] if abs(planned_mw[t] - traded_mw[t]) < TOLERANCE and abs(lots) < 1.5 else []
+        idle = [0] if abs(planned_mw[t] - traded_mw[t]) < TOLERANCE and abs(lots) < IDLE_LOTS else []
+        # The least overstep of a limit wins, then a step that stays idle, then the nearest count.
         options = []
         for rank, count in enumerate([*idle, round(lots), math.floor(lots), math.ceil(lots)]):
             power_mw = max(least_mw[t], min(most_mw[t], traded_mw[t] + count * lot_mw))
             after = reached + battery.soc_change_at(power_mw, hours)
             options.append(
-                (round(max(0, floor[t + 1] - after, after - ceiling[t + 1]), 9), rank, power_mw, after)
+                (
+                    round(max(0, lowest_soc[t + 1] - after, after - highest_soc[t + 1]), 9),
+                    rank,
+                    power_mw,
+                    after,
+                )
             )
         _, _, bids_mw[t], reached = min(options)
 
@@ -68,9 +80,9 @@ def _soc_limits(site: Site, inputs: Inputs, solution: Solution) -> tuple[Floats,
     held_mw = inputs.by_product(np.minimum(solution.values["reserve_mw"], inputs.sold + inputs.bid_min))
     margins = np.where(solution.values["waived"], -np.inf, solution.values["margin"] + inputs.extra)
     lowest, highest = at_points(
-        *window(site, held_mw, margins + room_soc(site, held_mw, inputs.connection_limit))
+        *window(site, held_mw, margins + room_soc(site, held_mw, inputs.available_mw))
     )
     reach = site.travel_steps - 1
     visiting = near(np.append(solution.visits, 0), before=inputs.rule.dwell_steps + reach, after=reach)
-    ceiling, floor = np.where(visiting, inputs.utmost_limit, inputs.everyday_limit)
-    return np.maximum(lowest, floor), np.minimum(highest, ceiling)
+    highest_soc, lowest_soc = np.where(visiting, inputs.utmost_limit, inputs.everyday_limit)
+    return np.maximum(lowest, lowest_soc), np.minimum(highest, highest_soc)

@@ -25,7 +25,7 @@ def build_model(site: Site, rule: VisitRule, reserves: tuple[Reserve, ...]) -> M
     model.steps = pyo.RangeSet(0, site.steps - 1)
     model.later_steps = pyo.RangeSet(1, site.steps - 1)
     model.points = pyo.RangeSet(0, site.steps)
-    model.ends = pyo.Set(initialize=[0, 1])
+    model.pair = pyo.Set(initialize=[0, 1])
     model.sides = pyo.Set(initialize=list(SIDES))
     model.reserves = pyo.RangeSet(0, len(reserves) - 1)
     for name, sets in INPUTS.items():
@@ -71,20 +71,20 @@ def _add_markets(model: Model, site: Site) -> None:
         """Eq. 5 and 6."""
         return m.discharge_mw[t] - m.charge_mw[t] == m.energy_bid_mw[t] + m.surplus_mw[t] - m.deficit_mw[t]
 
-    @model.Constraint(model.ends, model.steps)
+    @model.Constraint(model.pair, model.steps)
     def energy_bid_in_range(m: Model, upper: int, t: int) -> Any:
         """After its gate, the range is the award."""
         return m.energy_bid_mw[t] <= m.energy_max[t] if upper else m.energy_bid_mw[t] >= m.energy_min[t]
 
-    @model.Constraint(model.reserves, model.ends, model.steps)
+    @model.Constraint(model.reserves, model.pair, model.steps)
     def reserve_bid_in_range(m: Model, r: int, upper: int, t: int) -> Any:
         bid_mw = m.reserve_bid_mw[r, t]
         return bid_mw <= m.bid_max[r, t] if upper else bid_mw >= m.bid_min[r, t]
 
-    @model.Constraint(model.reserves, model.ends, model.later_steps)
+    @model.Constraint(model.reserves, model.pair, model.later_steps)
     def reserve_bid_holds_for_a_block(m: Model, r: int, upper: int, t: int) -> Any:
         change = m.reserve_bid_mw[r, t] - m.reserve_bid_mw[r, t - 1]
-        return (change if upper else -change) <= 2 * site.battery.power_mw * m.new_block[r, t]
+        return (change if upper else -change) <= 2 * site.battery.power_mw * m.may_change[r, t]
 
     @model.Constraint(model.reserves, model.steps)
     def holds_at_most_what_is_owed(m: Model, r: int, t: int) -> Any:
@@ -102,9 +102,9 @@ def _add_visits(model: Model, site: Site, rule: VisitRule) -> None:
     model.uncertainty = pyo.Var(model.steps, bounds=(0, None))
     model.margin = pyo.Var(model.steps)
     limits = {HIGH: site.battery.soc_max, LOW: site.battery.soc_min}
-    past_a_limit = [side for side in rule.sides if side * (rule.target(side) or 0) > side * limits[side]]
+    past_a_limit = [side for side, soc in rule.targets.items() if side * soc > side * limits[side]]
 
-    @model.Constraint(rule.sides, range(rule.dwell_steps + 1), model.steps)
+    @model.Constraint(list(rule.targets), range(rule.dwell_steps + 1), model.steps)
     def reaches_the_target(m: Model, side: int, before: int, t: int) -> Any:
         short_by = side * (m.target[side, t] - m.soc[max(t - before, 0)])
         return short_by <= m.visit_slack[t] + 1 - m.visit[side, t]
@@ -139,7 +139,7 @@ def _add_reserve(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> Non
         @model.Constraint(model.sides, model.steps)
         def outlasts_a_long_call(m: Model, side: int, t: int) -> Any:
             held_mw = {reserve.product: m.reserve_mw[r, t] for r, reserve in enumerate(reserves)}
-            needed = long_call_soc(site, held_mw, Direction.toward(side), m.connection_limit[-side, t])
+            needed = long_call_soc(site, held_mw, Direction.toward(side), m.available_mw[-side, t])
             return m.swing[side, t] + m.long_call_room[side, t] >= needed
 
     @model.Expression(model.sides, model.steps)
@@ -157,13 +157,13 @@ def _add_reserve(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> Non
         restoring_mw = sum(reserves[r].restoration_share * m.reserve_bid_mw[r, t] for r in leaning[-side])
         return scheduled_mw + held_mw + restoring_mw <= m.power_limit[side, t]
 
-    @model.Constraint(model.ends, model.steps)
+    @model.Constraint(model.pair, model.steps)
     def room_to_absorb(m: Model, end: int, t: int) -> Any:
         """Eq. 9, tightened: a full downward activation must fit at both ends of the step."""
         absorbed = sum(reserves[r].absorb_per_mw * m.reserve_mw[r, t] for r in leaning[HIGH])
         return m.soc[t + end] + absorbed <= battery.soc_max - m.guard[HIGH, t]
 
-    @model.Constraint(model.ends, model.steps)
+    @model.Constraint(model.pair, model.steps)
     def energy_to_supply(m: Model, end: int, t: int) -> Any:
         """Eq. 10, tightened."""
         supplied = sum(reserves[r].supply_per_mw * m.reserve_mw[r, t] for r in leaning[LOW])
@@ -199,7 +199,7 @@ def _add_objective(model: Model, site: Site, reserves: tuple[Reserve, ...]) -> N
         owed_mw = [m.sold[r, t] + m.reserve_bid_mw[r, t] for r in m.reserves]
         reserves_eur_h = sum(
             m.reserve_price[r, t] * owed_mw[r]
-            - wear_eur_mwh * reserve.mean_activation * m.reserve_mw[r, t]
+            - reserve.wear_eur_mw_h * m.reserve_mw[r, t]
             - planner.shortfall_penalty_eur_mw_h * (owed_mw[r] - m.reserve_mw[r, t])
             for r, reserve in enumerate(reserves)
         )

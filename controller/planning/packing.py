@@ -25,7 +25,7 @@ def pack_reserves(linear: Linear, solution: Solution) -> Solution | None:
     """The solution in whole lots, which stay fixed in its inputs. None if the time is up."""
     inputs = solution.inputs
     lumpy = inputs.in_lots & [[bool(reserve.step_mw or reserve.min_mw)] for reserve in inputs.reserves]
-    numbers = np.searchsorted(inputs.block_edges, np.arange(lumpy.shape[1]), side="right")
+    numbers = inputs.may_change.all(axis=0).cumsum()
     packed: Solution | None = solution
     for number in np.unique(numbers[lumpy.any(axis=0)]):
         packed = packed and _branch_and_bound(linear, packed, lumpy & (numbers == number))
@@ -39,7 +39,7 @@ def pinned(inputs: Inputs, where: Mask, bids_mw: Floats) -> dict[str, Any]:
 
 def blocks(inputs: Inputs, where: Mask) -> list[Mask]:
     """Each block of each reserve that has a step in `where`."""
-    numbers = np.cumsum(inputs.new_block | (np.arange(where.shape[1]) == 0)).reshape(where.shape)
+    numbers = np.cumsum(inputs.may_change | (np.arange(where.shape[1]) == 0)).reshape(where.shape)
     return [numbers == number for number in np.unique(numbers[where])]
 
 

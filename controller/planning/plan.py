@@ -38,7 +38,6 @@ class Plan:
     extra: Floats
     """A row for each side: what it keeps free on top of that."""
     visits: Visits
-    empty_soc: float
     objective_eur: float
     complete: bool
     """False if the deadline cut the search short."""

@@ -104,7 +104,6 @@ class Planner:
             margin=values["margin"],
             extra=inputs.extra,
             visits=solution.visits,
-            empty_soc=problem.empty_soc,
             objective_eur=solution.objective_eur,
             complete=complete,
         )

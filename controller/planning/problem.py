@@ -11,11 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Floats, Mask
-from controller.availability.direction import CHARGE, DISCHARGE, HIGH, SIDES
+from controller.availability.direction import SIDES
 from controller.availability.needs import reserved_mw
 from controller.config.reserves import Product
 from controller.config.site import Site
+from controller.times import HOUR_S
 
+REVIEW_S = 3 * HOUR_S
+"""Tuned: this often outside the gates, a plan looks for a visit in the blocks that have come into its horizon."""
 Visits = NDArray[np.int8]
 """For the point at the start of each step: HIGH, LOW or 0."""
 
@@ -24,9 +27,8 @@ Visits = NDArray[np.int8]
 class VisitRule:
     """What the plan has to do for the margin to shrink. A policy's rule never changes."""
 
-    low_soc: float | None = None
-    """The SOC to reach at each end, or None where that end is ruled out. It may lie past the everyday limits."""
-    high_soc: float | None = None
+    targets: dict[int, float]
+    """The SOC to reach at each side that may be visited. It may lie past the everyday limits."""
     factor: float = 1.0
     """What is left of the uncertainty one step after a visit."""
     widest: float = 1.0
@@ -36,15 +38,9 @@ class VisitRule:
     dwell_steps: int = 0
     """The SOC has to be at the target this many steps before the visit counts."""
 
-    def target(self, side: int) -> float | None:
-        return self.high_soc if side == HIGH else self.low_soc
 
-    @property
-    def sides(self) -> list[int]:
-        return [side for side in SIDES if self.target(side) is not None]
-
-
-NO_VISITS = VisitRule()
+CLEARED = 1e-3  # Numerical: the least factor, as the closed form of the uncertainty divides by it.
+NO_VISITS = VisitRule(targets={})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,10 +56,8 @@ class MarginPath:
     """The margin stays at least this wide, so that a bid need not count on a visit."""
     cost_eur: Floats
     """Charged per unit of uncertainty, for what it will cost outside this plan."""
-    discharge_extra: Floats | float = 0.0
-    """SOC kept free at the low limit on top of the margin. No visit clears it. It is waived where the margin is."""
-    charge_extra: Floats | float = 0.0
-    """The same at the high limit."""
+    extra: Floats
+    """A row for each side: SOC kept free on top of the margin. No visit clears it, and it is waived with the margin."""
 
     def uncertainty(self, visits: Visits, factor: float) -> Floats:
         """At the start of each step. `visits` may hold several patterns, one a row."""
@@ -155,12 +149,10 @@ class Problem:
 
     def extra(self, site: Site) -> Floats:
         """What each side keeps free beyond the shared margin. No reserve may count on energy below empty."""
-        extra, missing = np.zeros((2, self.steps)), self.lowest_soc(site) - site.battery.soc_min
-        extra[CHARGE] = self.margin.charge_extra
-        extra[DISCHARGE] = np.maximum(self.margin.discharge_extra, missing)
-        return np.minimum(extra, site.battery.soc_max - site.battery.soc_min)
+        extra = np.maximum(self.margin.extra, [[0.0], [self.lowest_soc(site) - site.battery.soc_min]])
+        return np.asarray(np.minimum(extra, site.battery.soc_max - site.battery.soc_min))
 
-    def settled(self, site: Site) -> Mask:
+    def nothing_at_stake(self, site: Site) -> Mask:
         """For each side, the steps in which there is nothing left to decide and no reserve to protect."""
         closed = ~np.any([market.open for market in self.markets.values()], axis=0)
         return np.asarray(closed & (reserved_mw(site, self.sold_mw) == 0))

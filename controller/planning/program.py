@@ -58,17 +58,17 @@ class _Layout:
 
 
 class Program:
-    """Maximises the model's objective."""
+    """Maximises the model's objective, in which a variable may be multiplied by a given one and by no other."""
 
     def __init__(self, model: Any, given: Collection[str]) -> None:
         components = list(model.component_objects(pyo.Var))
         self._given = _Layout(var for var in components if var.name in given)
-        self._free = _Layout(var for var in components if var.name not in given)
+        self._columns = _Layout(var for var in components if var.name not in given)
         # The last entry stays 1 and carries the constants.
         self._inputs = np.append(np.zeros(len(self._given.variables)), 1.0)
         self._one = len(self._inputs) - 1
-        self._width = len(self._free.variables)
-        bounds = np.array([variable.bounds for variable in self._free.variables], float)
+        self._width = len(self._columns.variables)
+        bounds = np.array([variable.bounds for variable in self._columns.variables], float)
         self._lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
         self._upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
         self._sent: dict[str, tuple[Floats, ...]] = {}
@@ -76,7 +76,7 @@ class Program:
         self.highs = highspy.Highs()
         self._set(output_flag=False, threads=1)
         self.highs.addVars(self._width, self._lower, self._upper)
-        self._integers = np.flatnonzero([variable.is_integer() for variable in self._free.variables])
+        self._integers = np.flatnonzero([variable.is_integer() for variable in self._columns.variables])
         self.highs.changeColsIntegrality(len(self._integers), self._integers, np.ones(len(self._integers)))
         self._compile_objective(next(model.component_data_objects(pyo.Objective)))
         self._compile_rows(model.component_data_objects(pyo.Constraint))
@@ -96,10 +96,12 @@ class Program:
         costs: list[Term] = []
         offsets: list[Term] = [(self._one, self._one, repn.constant)]
         for factors, coef in [*terms, *zip(repn.quadratic_vars, repn.quadratic_coefs, strict=True)]:
-            free = [self._free.index[id(factor)] for factor in factors if id(factor) in self._free.index]
+            solved_for = [
+                self._columns.index[id(factor)] for factor in factors if id(factor) in self._columns.index
+            ]
             given = [self._given.index[id(factor)] for factor in factors if id(factor) in self._given.index]
-            first, second = [*free, *given, self._one][:2]
-            (costs if free else offsets).append((first, second, coef))
+            first, second = [*solved_for, *given, self._one][:2]
+            (costs if solved_for else offsets).append((first, second, coef))
         self._costs = _Sparse(costs, self._width, len(self._inputs))
         self._offsets = _Sparse(offsets, len(self._inputs), len(self._inputs))
 
@@ -107,28 +109,28 @@ class Program:
         """Each constraint becomes `row <= limit`, `row >= limit` or both, where the limit is linear in the inputs.
 
         Rows are scaled to start with 1, so that two limits on the same sum share a row. One variable alone needs
-        no row at all: its limits are bounds.
+        no row at all: its limits are bounds. A slot is a column, or after all columns a row.
         """
         rows: dict[tuple[tuple[int, float], ...], int] = {}
         limits: list[Term] = []
         slots: list[tuple[int, bool, bool]] = []
-        items = list(self._free.variables)
+        items = list(self._columns.variables)
         for constraint in constraints:
             left, right = constraint.expr.args
             repn = generate_standard_repn(left - right, quadratic=False)
             terms = [(id(var), coef) for var, coef in zip(repn.linear_vars, repn.linear_coefs, strict=True)]
-            free = sorted(
-                (self._free.index[var], coef) for var, coef in terms if var not in self._given.index
+            solved_for = sorted(
+                (self._columns.index[var], coef) for var, coef in terms if var not in self._given.index
             )
-            if not free:
+            if not solved_for:
                 continue
-            scale = free[0][1]
+            scale = solved_for[0][1]
             given = [(self._given.index[var], coef) for var, coef in terms if var in self._given.index]
             limits += [
                 (len(slots), index, -coef / scale) for index, coef in [*given, (self._one, repn.constant)]
             ]
-            row = tuple((column, coef / scale) for column, coef in free)
-            slot = free[0][0] if len(free) == 1 else self._width + rows.setdefault(row, len(rows))
+            row = tuple((column, coef / scale) for column, coef in solved_for)
+            slot = solved_for[0][0] if len(solved_for) == 1 else self._width + rows.setdefault(row, len(rows))
             if slot == len(items):
                 items.append(constraint)
             slots.append((slot, constraint.equality or scale < 0, constraint.equality or scale > 0))
@@ -158,7 +160,7 @@ class Program:
         np.maximum.at(lower, self._slots, np.where(self._is_lower, limits, -np.inf))
         np.minimum.at(upper, self._slots, np.where(self._is_upper, limits, np.inf))
         for name, where in zero.items():
-            self._free.view(upper, name)[where] = 0
+            self._columns.view(upper, name)[where] = 0
         if seconds <= 0 or (lower > upper + 1e-9).any():
             return None
         upper = np.maximum(lower, upper)
@@ -212,12 +214,14 @@ class Program:
 
     def values(self) -> dict[str, Floats]:
         vector = np.array(self.highs.getSolution().col_value)
-        return {name: self._free.view(vector, name) for name in self._free.slices}
+        return {name: self._columns.view(vector, name) for name in self._columns.slices}
 
-    def prices(self, given: str, free: str) -> tuple[Floats, Floats]:
+    def prices(self, given: str, solved_for: str) -> tuple[Floats, Floats]:
         """What one more unit would add to the objective: of an input, through the rows, and of a variable."""
         solution = self.highs.getSolution()
         duals: NDArray[np.float64] = -np.append(np.zeros(self._width), solution.row_dual)[self._slots]
         binding = np.where(duals > 0, self._is_upper, self._is_lower)
         of_inputs = self._limits.transposed_times(duals * binding)
-        return of_inputs[self._given.slices[given]], -np.array(solution.col_dual[self._free.slices[free]])
+        return of_inputs[self._given.slices[given]], -np.array(
+            solution.col_dual[self._columns.slices[solved_for]]
+        )

@@ -6,7 +6,7 @@ of margin. It loses the reserve that leans on its side in each block that it tou
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Mask
 from controller.availability.direction import SIDES, Direction
 from controller.config.site import Site
 from controller.planning.linear import Solution
@@ -25,23 +25,26 @@ def margin_gain_eur(base: Solution, patterns: Visits) -> Floats:
     return np.asarray(narrower @ base.margin_price_eur + surer @ inputs.uncertainty_cost)
 
 
-def rank_trips(site: Site, base: Solution, lengths: tuple[int, ...] = (1,)) -> list[tuple[float, Visits]]:
+def rank_trips(
+    site: Site, base: Solution, where: Mask, lengths: tuple[int, ...] = (1,)
+) -> list[tuple[float, Visits]]:
     """The best trip of each block, as its estimated gain and the visits of `base` with its own added. Best first.
 
-    A trip arrives on the hour, and has one of `lengths` visits in a row.
+    A trip arrives on the hour, at a point in `where`, and has one of `lengths` visits in a row.
     """
     inputs, points = base.inputs, np.arange(site.steps)
     on_the_hour = (inputs.problem.start_s + site.step_s * points) % HOUR_S == 0
     best: dict[tuple[int, int], tuple[float, Visits]] = {}
     for side, free in zip(SIDES, inputs.free & (inputs.speed > 0), strict=True):
-        first = np.repeat(points[free & on_the_hour & (base.visits != side)], len(lengths))
+        first = np.repeat(points[free & on_the_hour & where], len(lengths))
         if not len(first):
             continue
         last = np.minimum(first + np.resize(lengths, len(first)), site.steps) - 1
         patterns = np.where(free & (first[:, None] <= points) & (points <= last[:, None]), side, base.visits)
         gains_eur = margin_gain_eur(base, patterns) + _trip_eur(site, base, side, first, last)
+        blocks = np.searchsorted(inputs.block_edges, first)
         for row in np.argsort(-gains_eur, kind="stable"):
-            block = int(np.searchsorted(inputs.block_edges, first[row]))
+            block = int(blocks[row])
             best.setdefault((side, block), (float(gains_eur[row]), patterns[row].astype(np.int8)))
     return sorted((trip for trip in best.values() if trip[0] > -np.inf), key=lambda trip: -trip[0])
 
@@ -54,7 +57,7 @@ def _trip_eur(site: Site, base: Solution, side: int, first: np.ndarray, last: np
     travelled = np.append(0, np.cumsum(inputs.speed * inputs.problem.energy.open))
     sets_out = np.searchsorted(travelled, travelled[arrival] - NEARLY * away[arrival], side="right") - 1
     is_back = np.searchsorted(travelled, travelled[last] + NEARLY * away[last])
-    edges = np.array([0, *inputs.block_edges, site.steps])
+    edges = inputs.block_edges
     begin = edges[np.searchsorted(edges, np.minimum(sets_out, arrival - 1).clip(0), side="right") - 1]
     end = edges[np.searchsorted(edges, np.maximum(is_back, last + 1).clip(max=site.steps))]
 
@@ -73,7 +76,7 @@ def _trip_eur(site: Site, base: Solution, side: int, first: np.ndarray, last: np
         inputs.reserves, inputs.reserve_price, values["reserve_mw"], strict=True
     ):
         if direction.calls(reserve):
-            reserve_eur_h += (price - battery.wear_eur_mwh * reserve.mean_activation) * held_mw
+            reserve_eur_h += (price - reserve.wear_eur_mw_h) * held_mw
     # Either half a cycle takes the place of the plan's trades in these blocks, or those trades go a little further.
     traded_eur = in_its_blocks(
         inputs.price * values["energy_bid_mw"] - battery.wear_eur_mwh * values["discharge_mw"]

@@ -1,5 +1,7 @@
 """What `calibrated` tells the tick and the plan, from a belief that is set by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -12,6 +14,7 @@ from controller.margins.estimation.belief import CAPACITY
 from controller.margins.estimation.estimator import Estimator, EstimatorState
 from controller.margins.paper import Adaptive, AdaptiveState, Aware
 from controller.margins.policy import Estimate, Outlook
+from controller.margins.worth import Economics
 from tests.support import make_config
 
 
@@ -96,8 +99,7 @@ def figures(prospect):
         path.growth,
         path.floor,
         path.cost_eur,
-        path.discharge_extra,
-        path.charge_extra,
+        *path.extra[::-1],
         prospect.soc_drift,
     )
     return [path.initial, path.residual, *(np.mean(one * np.linspace(1, 2, 96)) for one in series)]
@@ -111,11 +113,11 @@ PINNED = {
     "paper": ((HIGH,), {"margin__assume": "paper"}),
 }
 FIGURES = {
-    "new": ((HIGH,), [0.087478, 0.10876, 0.0011346, 0.050248, 1319.1, 0.33385, 0.027368, 0.00024437]),
-    "full": ((HIGH,), [0.081901, 0.10876, 0.0014122, 0.025861, 399.26, 0.33221, 0.027368, 0.00024437]),
-    "both": ((HIGH,), [0.10023, 0.099007, 0.0012223, 0.019123, 183.75, 0.31808, 0.027368, 0.00015878]),
-    "low": ((LOW,), [0.074338, 0.095352, 0.0012648, 0.015389, 29.16, 0.3015, 0.033296, 0.00015878]),
-    "paper": ((HIGH, LOW), [0.081507, 0.10623, 0.0013702, 0.0257, 339.95, 0, 0, -1.8548e-05]),
+    "new": ((HIGH,), [0.087478, 0.10876, 0.0011536, 0.050013, 1675.3, 0.33398, 0.027368, 0.00024437]),
+    "full": ((HIGH,), [0.081901, 0.10876, 0.0014361, 0.025561, 430.02, 0.33235, 0.027368, 0.00024437]),
+    "both": ((HIGH,), [0.10023, 0.099007, 0.001244, 0.019004, 186.7, 0.31783, 0.027368, 0.00015878]),
+    "low": ((LOW,), [0.074338, 0.095352, 0.0012849, 0.015219, 29.364, 0.3015, 0.033773, 0.00015878]),
+    "paper": ((HIGH, LOW), [0.081506, 0.10623, 0.0013924, 0.0254, 364.2, 0, 0, -1.8548e-05]),
 }
 
 
@@ -124,7 +126,10 @@ def test_the_prospect_is_the_one_that_the_benchmarks_ran_with(case):
     """No formula gives these. Change them only together with a run of the `batteries` benchmark."""
     ends, keys = PINNED[case]
     prospect = learned(ends, **keys)[0].prospect(outlook())
-    assert (prospect.visit_sides, figures(prospect)) == (FIGURES[case][0], approx(FIGURES[case][1], rel=2e-4))
+    assert (prospect.visit_sides, figures(prospect)) == (
+        FIGURES[case][0],
+        approx(FIGURES[case][1], rel=2e-4, abs=1e-8),
+    )
 
 
 def test_a_plan_takes_an_adaptive_margin_as_given():
@@ -137,7 +142,7 @@ def test_aware_aims_past_each_knee_that_the_limits_leave_in_reach():
         return Aware(Site.of(make_config(market__step_minutes=30, **keys)), AdaptiveState(0.1))
 
     rule = aware().rule
-    assert (rule.low_soc, rule.high_soc, rule.factor) == approx((0.13, 0.92, 0.8**0.5))
+    assert (rule.targets[LOW], rule.targets[HIGH], rule.factor) == approx((0.13, 0.92, 0.8**0.5))
     assert (rule.widest, aware().growth) == approx((0.16 + 144 * 1.8e-4, 0.9e-4))
     just = aware(
         battery__knee_low=0.25,
@@ -146,6 +151,35 @@ def test_aware_aims_past_each_knee_that_the_limits_leave_in_reach():
         battery__soc_min=0.1875,
         battery__soc_max=0.8125,
     )
-    assert (just.rule.low_soc, just.rule.high_soc) == (0.1875, 0.8125)
+    assert just.rule.targets == {LOW: 0.1875, HIGH: 0.8125}
     barred = aware(battery__soc_min=0.14, battery__soc_max=0.91).rule
-    assert (barred.low_soc, barred.high_soc) == (None, None)
+    assert barred.targets == {}
+
+
+def test_the_margin_has_no_step_at_an_soc_of_zero():
+    assert learned(soc=0.0)[0].margin == approx(learned(soc=1e-9)[0].margin)
+
+
+def test_decades_without_a_visit_to_empty_leave_the_margins_positive():
+    policy, estimator = learned()
+    estimator.belief.advance(0.1, 3e5)
+    assert min(policy.estimate(0.5).margins) > 0
+
+
+def test_a_visit_is_worth_every_reserve_and_costs_those_that_lean_on_its_side():
+    site = Site.of(
+        make_config(market__step_minutes=30, planner__horizon_hours=48, market__afrr__enabled=True)
+    )
+    flat = np.ones(96)
+
+    def economics(side, pay):
+        sold = {"reserves_mw": {Product.FCR: 0 * flat, Product.AFRR_UP: 4 * flat}}
+        prices = {Product.DAY_AHEAD: 80 * flat, Product.FCR: 0 * flat, Product.AFRR_UP: pay * flat}
+        return Economics.of(site, replace(outlook(), **sold, prices=prices), side, usable_soc=0.8)
+
+    up = site.reserves[Product.AFRR_UP]
+    assert economics(HIGH, 50).reserve_eur_h == approx(2 * (50 - up.wear_eur_mw_h) / up.range_per_mw)
+    assert economics(HIGH, 50).visit_eur == economics(HIGH, 90).visit_eur
+    assert economics(LOW, 90).visit_eur - economics(LOW, 50).visit_eur == approx(
+        40 * 4 * 0.8 / up.range_per_mw
+    )

@@ -85,8 +85,12 @@ def random_problem(site, seed, soc, margin):
         soc_drift=sometimes(rng.normal(0, 1e-3, site.steps)),
         margin=replace(
             problem.margin,
-            discharge_extra=sometimes(rng.uniform(0, 0.7) + np.linspace(0, 0.05, site.steps)),
-            charge_extra=sometimes(rng.uniform(0, 0.7) ** 2),
+            extra=np.array(
+                [
+                    sometimes(rng.uniform(0, 0.7) + np.linspace(0, 0.05, site.steps)),
+                    sometimes(np.full(site.steps, rng.uniform(0, 0.7) ** 2)),
+                ]
+            )[::-1],
             residual=sometimes(rng.uniform(0, 0.3)),
             floor=sometimes(rng.uniform(0, 1) * problem.margin.widest),
             cost_eur=sometimes(rng.uniform(0, 300, site.steps)),
@@ -141,7 +145,7 @@ def test_a_deadline_gives_the_best_plan_so_far():
     assert unhurried.complete
     assert not hurried.complete
     assert hurried.objective_eur < unhurried.objective_eur
-    assert check_plan(site, problem, hurried) == []
+    assert check_plan(site, problem, hurried, planner.rule) == []
 
 
 def test_no_time_at_all_is_an_error_and_not_a_guess():

@@ -12,9 +12,9 @@ from controller.planning.check import check_plan
 from controller.planning.cycles import paced_budget_mwh
 from controller.planning.planner import Planner
 from controller.planning.problem import VisitRule
-from tests.planning.problems import FCR, IDEAL, planner_for, prices, problem_for, solve
+from tests.planning.problems import FCR, IDEAL, changed, planner_for, prices, problem_for, solve
 
-TO_THE_ENDS = VisitRule(low_soc=0.0, high_soc=1.0, factor=1e-3, widest=0.4)
+TO_THE_ENDS = VisitRule(targets={HIGH: 1.0, LOW: 0.0}, factor=1e-3, widest=0.4)
 SLOW = IDEAL | {"battery__energy_mwh": 80, "battery__soc_min": 0.05, "battery__soc_max": 0.95}
 BUDGET = IDEAL | {"battery__cycles_per_day": 1, "battery__cycle_days": 1, "market__fcr__activation": True}
 TWO_CYCLES = prices(48, 50, t2=10, t3=200, t6=10, t7=100)
@@ -159,8 +159,8 @@ def test_the_check_knows_the_extras_and_the_sides():
     site, problem, plan = with_a_visit(IDEAL, visit_sides=(HIGH,))
     for change, fault in (
         ({"visit_sides": (LOW,)}, "side that is ruled out"),
-        ({"margin": replace(problem.margin, discharge_extra=0.1)}, "too low for the reserve"),
-        ({"margin": replace(problem.margin, charge_extra=0.1)}, "too high for the reserve"),
+        ({"margin": replace(problem.margin, extra=np.array([[0], [0.1]]))}, "too low for the reserve"),
+        ({"margin": replace(problem.margin, extra=np.array([[0.1], [0]]))}, "too high for the reserve"),
     ):
         assert fault in "; ".join(check_plan(site, replace(problem, **change), plan, TO_THE_ENDS))
 
@@ -180,3 +180,26 @@ def test_without_bidding_a_review_finds_a_visit_between_the_positions():
     problem = problem_for(site, margin=0.15, fcr_mw=sold_mw, visit_sides=(HIGH,), review_visits=True)
     problem = replace(problem, margin=replace(problem.margin, cost_eur=np.full(96, 100.0)))
     assert set(np.flatnonzero(planner.plan(problem, lambda: 60).visits) // 8) == {3}
+
+
+@pytest.mark.parametrize("margin", [{"margin": 0.51}, {"margin": 0.36, "discharge_extra": 0.3, "soc": 0.65}])
+def test_no_bid_trades_over_a_reserve_whose_margin_is_out_of_reach(margin):
+    plan = solve(IDEAL, fcr_mw=[5] * 48, price=TWO_CYCLES, due=24, **margin)
+    assert plan.shortfalls_mw[FCR] == approx(5)
+    assert plan.energy_mw == approx(0)
+
+
+def test_the_check_follows_the_margin_past_a_visit():
+    site, problem, plan = with_a_visit(IDEAL, visit_sides=(HIGH,), growth=1e-3)
+    assert check_plan(site, problem, plan, TO_THE_ENDS) == []
+    assert "narrower than" in check_plan(site, problem, changed(plan, "margin", -1e-3, 47), TO_THE_ENDS)[0]
+
+
+def test_the_block_that_pays_least_gets_the_visit():
+    site, planner = visitor(**IDEAL)
+    problem = problem_for(
+        site, fcr_price=np.where(np.arange(48) // 4 == 3, 5, 16), price=50, margin=0.01, due=24
+    )
+    problem.margin.cost_eur[-1] = 1e5
+    visits = np.flatnonzero(planner.plan(problem, lambda: 60).visits)
+    assert (visits // 4).tolist() == [3]

@@ -18,7 +18,7 @@ LEAST_PUSH = 0.3
 MOST_UNTRADED_SOC = 0.15
 """Beyond the margin, a visit may move this much that was not traded. If it needs more, it is given up."""
 RETURN_HOURS = 2
-REST_HOURS = 0.2
+LIFT_HOURS = 0.2
 """A battery that has been empty is brought up again in this time."""
 
 
@@ -81,13 +81,13 @@ class Visitor:
         """The power to ask for: the schedule, unless a visit is under way. None goes toward a reserve that is sold."""
         site, battery = self._site, self._site.battery
         barred = {side: need(site, sold_mw, Direction.toward(side)).power_mw > 0 for side in SIDES}
-        if not self._rule.sides or all(barred.values()):
+        if not self._rule.targets or all(barred.values()):
             return scheduled_mw
         self._visit = visit = self._visit or self._begin(now_s, plan, self._rule)
         if self._keeps_off_empty(visit):
-            spare = estimate.soc - estimate.empty_soc - self._estimator.priors.rest
+            spare = estimate.soc - estimate.empty_soc - self._estimator.priors.lift
             scheduled_mw = min(
-                scheduled_mw, battery.power_for(-spare, REST_HOURS if spare < 0 else self._tick_h)
+                scheduled_mw, battery.power_for(-spare, LIFT_HOURS if spare < 0 else self._tick_h)
             )
             if visit and visit.side == LOW:
                 return scheduled_mw
@@ -111,7 +111,7 @@ class Visitor:
     def _keeps_off_empty(self, visit: Visit | None) -> bool:
         """Once it is known where empty lies, only a visit goes there."""
         known = self._estimator.state.capacity.measured_s is not None and not (visit and visit.side == LOW)
-        return self._estimator.priors.rest > 0 and (known or self._reached == LOW)
+        return self._estimator.priors.lift > 0 and (known or self._reached == LOW)
 
     def _begin(self, now_s: float, plan: Plan | None, rule: VisitRule) -> Visit | None:
         if plan is None or (step := plan.step_at(now_s)) is None:
@@ -121,5 +121,5 @@ class Visitor:
             # A long stay is many points in the plan, but one visit to the device.
             if side and side != self._staying:
                 end_s = plan.start_s + point * plan.step_s
-                return Visit(side, end_s - lead * plan.step_s, end_s, rule.target(side) in (0.0, 1.0))
+                return Visit(side, end_s - lead * plan.step_s, end_s, rule.targets.get(side) in (0.0, 1.0))
         return None

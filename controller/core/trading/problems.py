@@ -16,11 +16,8 @@ from controller.market.calendar import Calendar, Product
 from controller.market.forecast import PriceView
 from controller.planning.cycles import BudgetLeft, paced_budget_mwh
 from controller.planning.plan import Plan
-from controller.planning.problem import Market, Problem
+from controller.planning.problem import REVIEW_S, Market, Problem
 from controller.times import DAY_S, HOUR_S
-
-REVIEW_S = 3 * HOUR_S
-"""How often a site that makes no bids looks for a time to visit."""
 
 
 def build_problem(

@@ -170,8 +170,8 @@ def _with_visits(
         return floor, ceiling
     down, up = course.reserved_at_points
     way = np.ones(2 * (rule.dwell_steps + 2 * course.site.travel_steps) + 1)
-    for side in rule.sides:
-        at_visit, target = visits == side, rule.target(side) or 0.0
+    for side, target in rule.targets.items():
+        at_visit = visits == side
         on_the_way = np.convolve(at_visit, way)[len(way) // 2 :][: len(visits)] > 0
         if side == HIGH:
             ceiling = np.where(on_the_way & ~down, np.maximum(ceiling, target), ceiling)

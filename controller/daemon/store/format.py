@@ -127,11 +127,12 @@ def encode_plan(plan: Plan) -> str:
 def decode_plan(text: str) -> Plan | None:
     """The plan is only a cache, so one that no longer fits is dropped."""
     try:
-        values: dict[str, Any] = {"empty_soc": 0.0, "complete": True} | {
+        values: dict[str, Any] = {"complete": True} | {
             name: np.array(value, np.int8 if name == "visits" else float)
             if isinstance(value, list)
             else value
             for name, value in json.loads(text).items()
+            if name != "empty_soc"
         }
         zeros = np.zeros_like(values["margin"])
         values["extra"] = np.array([zeros + values.pop(f"{way}_extra", 0) for way in ("charge", "discharge")])

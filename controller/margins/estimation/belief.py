@@ -19,7 +19,7 @@ from controller.arrays import Floats
 from controller.availability.direction import HIGH, LOW
 from controller.margins.estimation.priors import PRIORS
 
-ERROR, BIAS, DRIFT, OFFSET, KEPT, FLOOR, FADE = range(7)
+ERROR, BIAS, DRIFT, OFFSET, LASTING, FLOOR, FADE = range(7)
 """The error; what is added to it per throughput, per hour, per return from full and per jump in the lower knee;
 the floor; and what is added to that per hour."""
 CAPACITY = 0
@@ -27,7 +27,7 @@ CAPACITY = 0
 _PARTS = {HIGH: (1, 0), LOW: (1, 1), CAPACITY: (0, 1)}
 """How much of the error and of the floor each is made of."""
 
-# The guesses: whether the bias is wild, which of the leftovers holds, and the noise per hour at rated power.
+# Tuned, the guesses: whether the bias is wild, which of the leftovers holds, and the noise per hour at rated power.
 _WILD, _LEFTOVER, _NOISE = (
     grid.ravel() for grid in np.meshgrid([0, 1], [0, 1, 2], np.geomspace(1.5e-4, 0.04, 12), indexing="ij")
 )
@@ -39,6 +39,7 @@ OUTLIER_TAIL, OUTLIER_KEEPS = 2e-4, 0.25
 OUTLIER_HOURS, OUTLIER_DOUBT = 24, {BIAS: 50, DRIFT: 0.5}
 """Tuned: an outlier is spread over at least so many hours, and adds these multiples of that rate squared as doubt."""
 CORRECTION_RATE, MAX_CORRECTION = 0.08, math.log(2)  # Tuned: how fast and how far misses widen the margins.
+HIGHEST_FLOOR = 0.9  # Numerical: what is left above it is divided by.
 NEGLIGIBLE = 1e-3  # Numerical: a guess whose weight is below this share of the risk cannot move a margin.
 
 _MULTIPLES = np.geomspace(0.15, 5, 20)
@@ -79,7 +80,7 @@ class BeliefState:
     log_correction: float = 0.0
     """Widens the margins while measurements fall outside them more often than the risk allows."""
     suspicious: bool = False
-    """The last measurement was an outlier, or the first sign of a changed battery."""
+    """The last measurement was an outlier, so a second one is believed."""
 
 
 class Belief:
@@ -92,15 +93,15 @@ class Belief:
         self._log_prior = _WILD * math.log(priors.wild_share)
 
         means = np.tile([0.0, 0, 0, 0, 1, priors.floor, priors.fade_per_hour], (len(_NOISE), 1))
-        first_sd = [priors.error_sd, priors.bias_sd, priors.drift_sd, priors.offset_sd, priors.kept_sd]
+        first_sd = [priors.error_sd, priors.bias_sd, priors.drift_sd, priors.offset_sd, priors.lasting_sd]
         first_sd += [priors.floor_sd, priors.fade_sd]
         covariances = np.tile(np.diag(first_sd) ** 2, (len(_NOISE), 1, 1))
         covariances[_WILD == 1, BIAS, BIAS] *= WILD_BIAS**2
         if state.means:
             # Under other assumptions the drift that was learned still holds, and the capacity does not.
-            kept = slice(None) if state.assumed == assume else slice(OFFSET)
-            means[:, kept] = np.array(state.means)[:, kept]
-            covariances[:, kept, kept] = np.array(state.covariances)[:, kept, kept]
+            carried = slice(None) if state.assumed == assume else slice(OFFSET)
+            means[:, carried] = np.array(state.means)[:, carried]
+            covariances[:, carried, carried] = np.array(state.covariances)[:, carried, carried]
         state.assumed = assume
         self._store(means, covariances, np.array(state.log_weights or self._log_prior))
 
@@ -120,12 +121,12 @@ class Belief:
     def error(self) -> float:
         exposure = self.state.exposure
         mean = self._mean
-        habits = mean[OFFSET] * exposure.returns - mean[KEPT] * exposure.low_jumps
+        habits = mean[OFFSET] * exposure.returns - mean[LASTING] * exposure.low_jumps
         return mean[ERROR] + exposure.shift + habits + self.drift(exposure.throughput_h, exposure.hours)
 
     @property
     def floor(self) -> float:
-        return self._mean[FLOOR] + self._mean[FADE] * self.state.exposure.hours
+        return min(self._mean[FLOOR] + self._mean[FADE] * self.state.exposure.hours, HIGHEST_FLOOR)
 
     def expected(self, side: int) -> float:
         """What an arrival at that end should show: 1 or 0, less the SOC that the BMS has counted."""
@@ -143,10 +144,15 @@ class Belief:
         time_h, throughput_h = start.hours + np.cumsum(hours), start.throughput_h + np.cumsum(loads * hours)
         squared_h = start.squared_load_h + np.cumsum((loads**2 + IDLE_LOAD**2) * hours)
         # How much of each state has gone into what is asked for, after each period.
-        path = np.empty((len(hours), FADE + 1))
-        path[:] = not fresh, 0, 0, start.returns, -start.low_jumps, -(not fresh), 0
-        path[:, BIAS], path[:, DRIFT], path[:, FADE] = throughput_h, time_h, -time_h
-        path *= [of_error] * FLOOR + [of_floor] * 2
+        path = np.zeros((len(hours), FADE + 1))
+        if not fresh:
+            path[:, ERROR], path[:, FLOOR] = of_error, -of_floor
+        path[:, BIAS], path[:, DRIFT], path[:, FADE] = (
+            of_error * throughput_h,
+            of_error * time_h,
+            -of_floor * time_h,
+        )
+        path[:, OFFSET], path[:, LASTING] = of_error * start.returns, -of_error * start.low_jumps
         shared = of_error * (path[:, BIAS:OFFSET] ** 2 @ self._wander * time_h / 3 + start.variance)
         shared += of_floor * (self._priors.floor_walk**2 * time_h + start.floor_variance) + variance
         own = (

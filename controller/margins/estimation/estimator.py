@@ -30,7 +30,7 @@ from controller.margins.estimation.visit_record import VisitRecord
 from controller.margins.policy import Observation
 
 JUMP_SD, JUMP_SDS, STEP_SDS = 0.001, 3.5, 4
-"""Tuned: no jump is known better than the first. It is clear from so many deviations on, and a step from so many."""
+"""Tuned: the least doubt about a jump, and the deviations from which a jump, or a step, is significant."""
 STEP_SOC = 0.02  # Tuned: a step of the SOC in mid-range is at least this large.
 UNSEEN_LOAD = 0.3  # Tuned: assumed for time that was not metered. It is three times that of FCR.
 LONGEST_GAP_HOURS = 500  # Tuned: after so long nothing is known, and a wrong clock could claim decades.
@@ -98,7 +98,7 @@ class Estimator:
         """How uncertain the distance to that end is, or the CAPACITY, in the BMS's scale."""
         if side == CAPACITY:
             return self._margins[side]
-        return self.rounding + math.sqrt(self._margins[side] ** 2 + self.belief.z**2 * self.jump_doubt)
+        return self.rounding + math.sqrt(self._margins[side] ** 2 + self.belief.z**2 * self.jump_variance)
 
     def distance(self, side: int, soc: float) -> float:
         """From this reported SOC to that end, in the BMS's scale."""
@@ -151,7 +151,7 @@ class Estimator:
         belief, error = self.belief, self.error
         belief.advance(UNSEEN_LOAD, hours)
         mended, drift = min(1.0, hours) * error / 2, belief.drift(UNSEEN_LOAD * hours, hours)
-        belief.shift(error - belief.error - mended, mended**2 + (drift / 2) ** 2 + self.jump_doubt)
+        belief.shift(error - belief.error - mended, mended**2 + (drift / 2) ** 2 + self.jump_variance)
         self._set_excursion(None)
 
     def _count(self, now_s: float, moved: Moved, unexplained: float, jump: float, metered: float) -> None:
@@ -179,7 +179,7 @@ class Estimator:
         self._weigh_jump()
 
     def _stay(self, seen: Observation, claim: Claim | None) -> bool:
-        """Returns whether the battery has only just arrived at this end, or is slowly leaving it."""
+        """Returns whether this is still the last arrival at this end, and so tells nothing new."""
         excursion, side, belief = self.state.excursion, seen.stalled, self.belief
         if not (excursion and excursion.is_back_from(side)):
             return False
@@ -197,7 +197,7 @@ class Estimator:
         state, excursion, side, found = self.state, self.state.excursion, seen.stalled, None
         if excursion and not excursion.is_back_from(side):
             excursion.side = side
-            error, variance = excursion.jump + _shown(seen), self._jump_variance(excursion)
+            error, variance = excursion.jump + _shown(seen), self._jump_noise(excursion)
             found = Recalibration.of(seen.now_s, side, error, variance, self._claim(excursion), complete=True)
             if state.learned_s is None:
                 # The first error may have built up over any time before we came, so it says little about the rates.
@@ -214,28 +214,30 @@ class Estimator:
         side, jump, noise, belief = (
             excursion.side,
             excursion.jump,
-            self._jump_variance(excursion),
+            self._jump_noise(excursion),
             self.belief,
         )
         found = Recalibration.of(now_s, side, jump, noise, self._claim(excursion), complete=False)
-        clear = abs(jump) > JUMP_SDS * math.sqrt(noise)
+        significant = abs(jump) > JUMP_SDS * math.sqrt(noise)
         # Real logs show BMSs that jump in a knee for no good reason, so that serves only where nothing better can.
         trusted = self.priors.true_knees or not (
             self._battery.may_reach_full or self._battery.may_reach_empty
         )
-        if evidence := excursion.evidence(self._settings.gamma, from_the_jump=clear and trusted):
+        if evidence := excursion.evidence(self._settings.gamma, from_the_jump=significant and trusted):
             belief.measure(side, evidence[0], evidence[1] + noise)
             self.state.learned_s = now_s
             self.state.visits.reached(side)
         # Jumps too small to show are part of the noise that the ends teach, so they add no doubt here.
-        belief.leave(side, self._jump_weight * jump, self.jump_doubt if clear else 0.0, excursion.cleared)
-        if clear and side == LOW and jump < 0 and belief.expected(LOW) > 0:
+        belief.leave(
+            side, self._jump_weight * jump, self.jump_variance if significant else 0.0, excursion.cleared
+        )
+        if significant and side == LOW and jump < 0 and belief.expected(LOW) > 0:
             # The BMS has stepped down to less than we believe is left. It sees the cells, so it may be right.
             belief.measure(LOW, 0.0, STEP_DOWN_SD**2)
         self._set_excursion(None)
         # A jump away from the end may be a hold that will be made up later, so it convicts no margin of ours.
         excused = side * jump < 0 and not (found.covered or self.priors.true_knees)
-        counts = (clear or excursion.knee_hours >= STAY_HOURS) and not (excursion.cleared or excused)
+        counts = (significant or excursion.knee_hours >= STAY_HOURS) and not (excursion.cleared or excused)
         return found if counts else None
 
     def _follow_trough(self, seen: Observation) -> None:
@@ -265,7 +267,7 @@ class Estimator:
     def _claim(self, excursion: Excursion) -> Claim:
         return excursion.claim or (self.belief.expected(excursion.side), self.margin(excursion.side))
 
-    def _jump_variance(self, excursion: Excursion) -> float:
+    def _jump_noise(self, excursion: Excursion) -> float:
         return JUMP_SD**2 + self.baseline.variance(excursion.moved)
 
     def _set_excursion(self, excursion: Excursion | None) -> None:
@@ -275,15 +277,15 @@ class Estimator:
 
     def _weigh_jump(self) -> None:
         """How much of the jump under way to believe, and the variance that this leaves in the error."""
-        self._jump_weight = self.jump_doubt = 0.0
+        self._jump_weight = self.jump_variance = 0.0
         if excursion := self.state.excursion:
-            noise = self._jump_variance(excursion)
+            noise = self._jump_noise(excursion)
             share = MENDED_IN_A_KNEE if excursion.knee_hours else MENDED_BESIDE
             expected = share * (self.belief.error**2 + (self._margins[HIGH] / self.belief.z) ** 2)
             expected = max(expected, excursion.jump**2 - JUMP_SDS**2 * noise)
             self._jump_weight = expected / (expected + noise)
             may_hide_one = excursion.knee_hours and not self.priors.true_knees
-            self.jump_doubt = noise if may_hide_one else noise * self._jump_weight
+            self.jump_variance = noise if may_hide_one else noise * self._jump_weight
 
     def _refresh(self) -> None:
         belief, exposure = self.belief, self.state.belief.exposure

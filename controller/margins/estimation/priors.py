@@ -17,7 +17,7 @@ class Priors:
     """Of the error that an hour adds by itself."""
     offset_sd: float = 0.0
     """Of an error that shows at every full charge alike, as when the last points hold more than the others."""
-    kept_sd: float = 0.0
+    lasting_sd: float = 0.0
     """Of the share of a jump in the lower knee that lasts. It is below 1 if the low points hold less energy."""
     wander_hours: float
     """In this time the bias and the drift may change by as much as their first deviation."""
@@ -43,7 +43,7 @@ class Priors:
     """A cut-off under load may leave this much in the cells. No reserve can have it, but the true SOC includes it."""
     floor_blame: float = 0.0
     """The share of an outlier at empty that is put down to the capacity."""
-    rest: float = 0.0
+    lift: float = 0.0
     """A battery that has been empty is brought this far up at once, or its weakest cell would go on sinking."""
     true_knees: bool = False
     """Whatever the SOC does in a knee is a correction of its error, and never a hold or a habit."""
@@ -64,7 +64,7 @@ PRIORS = {
     "field": Priors(
         drift_sd=3e-4,
         offset_sd=0.015,
-        kept_sd=0.3,
+        lasting_sd=0.3,
         wander_hours=30_000,
         wild_share=0.004,
         leftovers=(0.001, 0.003, 0.008),
@@ -78,7 +78,7 @@ PRIORS = {
         cut_off=0.3,
         stranded=0.03,
         floor_blame=0.5,
-        rest=0.04,
+        lift=0.04,
         dwell_hours=1.0,
         scale_sd=0.08,
         idle_sd=0.005,
