@@ -32,7 +32,7 @@ AREAS = {
         "availability core/reserve/test_alert.py core/test_tick.py core/reserve",
     ),
     "margin": (
-        "margins/calibrated.py margins/adaptive.py margins/aware.py margins/policy.py margins/estimation/capacity.py",
+        "margins/calibrated.py margins/paper.py margins/policy.py margins/estimation/capacity.py",
         "margins/test_prospect.py margins/test_capacity.py margins/test_paper_policies.py",
     ),
     "settlement": (

@@ -23,7 +23,7 @@ ERROR, BIAS, DRIFT, OFFSET, LASTING, FLOOR, FADE = range(7)
 """The error; what is added to it per throughput, per hour, per return from full and per jump in the lower knee;
 the floor; and what is added to that per hour."""
 CAPACITY = 0
-"""Beside HIGH and LOW, the third thing whose uncertainty can be asked for."""
+"""Numerical: beside HIGH and LOW, the third thing whose uncertainty can be asked for."""
 _PARTS = {HIGH: (1, 0), LOW: (1, 1), CAPACITY: (0, 1)}
 """How much of the error and of the floor each is made of."""
 
