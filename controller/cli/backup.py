@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import ConfigFile, Sets, build_config
+from controller.errors import RunError
 
 
 def backup(
@@ -21,8 +22,10 @@ def backup(
 
     folder = StateFolder(build_config(file, sets=sets).state_dir)
     ask_to_save(folder)
-    back_up(folder, output)
+    damage = back_up(folder, output)
     print(f"{folder.store} is backed up in {output} ({output.stat().st_size / 1e6:.1f} MB).")
+    if damage:
+        raise RunError(f"{' '.join(damage)} So is this backup; keep the one before it too")
 
 
 def restore(

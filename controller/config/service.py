@@ -20,6 +20,9 @@ class HttpConfig(Section):
         description="A file that holds the bearer token for awards and positions. "
         "Unset: the systemd credential `http-token`, and with neither those routes are off.",
     )
+    token_for_reading: bool = Field(
+        False, description="Every route but `/healthz` needs the token. A browser asks for it as a password."
+    )
 
     @field_validator("listen")
     @classmethod

@@ -22,6 +22,7 @@ from controller.core.memory import Memory, Outage
 from controller.core.reserve.compliance import Compliance
 from controller.core.sensing.sensing import Sensing, Tick
 from controller.core.sensing.validation import Snapshot
+from controller.core.time_doubt import NEW_TIME_S, TimeDoubt
 from controller.core.trading.feasibility import Trouble
 from controller.core.trading.headroom import Headroom
 from controller.core.trading.planning import Planning
@@ -62,11 +63,17 @@ class Core:
         self.planning = Planning(self.site, plan)
         self.dispatcher = Dispatcher(self.site, self.device.powers)
         self.last_command: Command | None = None
+        self.time_doubt: TimeDoubt | None = None
         self.tick_seconds = self.unwatched_s = 0.0
         """The time before the last tick: watched, and not."""
         self.available = self._availability(now_s)
 
     # Each tick
+
+    def clock_stepped(self, now_s: float, step_s: float) -> None:
+        """Call before `observe`. No time has passed in the step, unless the time before it was behind."""
+        self.trading.bidding.patient_until_s = now_s + NEW_TIME_S
+        self.learning.skip(now_s, step_s)
 
     def observe(self, now_s: float, reading: Reading | None, *, written: bool = True) -> Recalibration | None:
         """Take a reading, if any, and whether the device took the last command. Returns a finished recalibration."""
@@ -88,7 +95,7 @@ class Core:
             self.planning.overtake("operator")
         if decided := self.trading.stand_in(now_s):
             self.take(decided)
-        if self.instructions.keeps_accounts:
+        if self.instructions.keeps_accounts and self.knows_the_time:
             self._account(tick, reading)
         return found
 
@@ -200,6 +207,10 @@ class Core:
         return self.sensing.snapshot.now_s
 
     @property
+    def knows_the_time(self) -> bool:
+        return not (self.time_doubt and self.time_doubt.guessed)
+
+    @property
     def sold_mw(self) -> Mapping[Product, float]:
         return self.trading.ledger.sold_mw(self.now_s)
 
@@ -230,11 +241,8 @@ class Core:
     @property
     def headroom(self) -> Headroom | None:
         """What is safe to sell. None while the SOC is unknown."""
-        estimate, growth, paused = (
-            self.learning.estimate,
-            self.planning.margin_growth,
-            self.instructions.paused,
-        )
+        estimate, growth = self.learning.estimate, self.planning.margin_growth
+        paused = self.instructions.paused or self.time_doubt is not None
         return self.trading.headroom(self.available, estimate, growth, paused) if estimate else None
 
     @property
@@ -251,7 +259,7 @@ class Core:
 
     @property
     def _may_trade(self) -> bool:
-        return self.mode.bids and not self.instructions.paused and self.trading.suspended is None
+        return self.mode.bids and not (self.instructions.paused or self.trading.suspended or self.time_doubt)
 
     @property
     def _may_bid(self) -> bool:

@@ -78,6 +78,8 @@ class Memory:
     """The accounts run up to here. None before their first tick."""
     jump_s: tuple[float, float] | None = None
     """A span that the clock has jumped over, and that is not booked yet."""
+    unlearned_s: tuple[float, float] | None = None
+    """The sum of the clock's steps that the margin has not grown for yet, and the instant of the last."""
     meter: Meter | None = None
     verdicts: Verdicts = field(default_factory=Verdicts)
     discharged_mwh: dict[int, float] = field(default_factory=dict)
@@ -93,7 +95,7 @@ class Memory:
     serial: int = 0
     """Counts the operator's instructions and the trader's messages. This and the next two are the store's."""
     mirrored: bool = False
-    """A copy of the orders lies beside the store."""
+    """A copy of the instructions lies beside the store."""
     restored_s: float | None = None
     """When the store was last found damaged or out of date."""
 

@@ -8,6 +8,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from controller.config import Config
 from controller.core.core import Core
 from controller.daemon.background import Disk, own_thread
+from controller.daemon.clock import CheckedClock, Clock
 from controller.daemon.device import Device
 from controller.daemon.operator.server import serve_control
 from controller.daemon.recorder import Recorder
@@ -16,7 +17,7 @@ from controller.daemon.solver.process import Solver
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.store.recovery import open_store, switch_shadow
 from controller.daemon.store.writer import StoreWriter
-from controller.daemon.tick import Clock, Daemon
+from controller.daemon.tick import Daemon
 from controller.daemon.trader.bulletins import Bulletins
 from controller.daemon.trader.inbox import Inbox
 from controller.daemon.trader.intake import Intake
@@ -29,9 +30,18 @@ log = logging.getLogger(__name__)
 
 @asynccontextmanager
 async def open_daemon(
-    config: Config, prices: Prices, clock: Clock, *, token: str | None = None, solver: Solver | None = None
+    config: Config,
+    prices: Prices,
+    clock: Clock,
+    *,
+    steady: Clock | None = None,
+    token: str | None = None,
+    solver: Solver | None = None,
 ) -> AsyncIterator[Daemon]:
-    """The device is not spoken to before the first tick. Raises InputError or RunError."""
+    """The device is not spoken to before the first tick. Raises InputError or RunError.
+
+    `steady` is a clock that cannot be set. A virtual `clock` needs none.
+    """
     device, folder = Device(config), StateFolder(config.state_dir)
 
     @asynccontextmanager
@@ -39,7 +49,9 @@ async def open_daemon(
         async with serve_http(daemon, token) as daemon.url, serve_control(daemon, folder):
             yield
 
-    async with assemble(device, prices, clock, solver or Solver(device.config), servers) as daemon:
+    async with assemble(
+        device, prices, clock, steady or clock, solver or Solver(device.config), servers
+    ) as daemon:
         yield daemon
 
 
@@ -47,7 +59,8 @@ async def open_daemon(
 async def assemble(
     device: Device,
     prices: Prices,
-    clock: Clock,
+    wall: Clock,
+    steady: Clock,
     solver: Solver,
     servers: Callable[[Daemon], AbstractAsyncContextManager[object]],
     thread: Callable[[str], Executor] = own_thread,
@@ -58,7 +71,8 @@ async def assemble(
     # The way out runs from the bottom up: first the battery, then the jobs, then the store.
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.locked())
-        store, stored = open_store(config, folder, clock())
+        store, stored = open_store(config, folder, wall())
+        clock = CheckedClock(wall, steady, stored.latest_s)
         disk = Disk(thread("disk"))
         stack.callback(disk.close, last=store.close)
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -53,13 +53,19 @@ class Disk:
 
     def __init__(self, thread: Executor, deadline_s: float = 20) -> None:
         self.deadline_s = deadline_s
-        self._thread = thread
+        self._thread, self._turn = thread, asyncio.Lock()
+        self._last: asyncio.Future[Any] | None = None
 
     async def call(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """Raises OSError at the deadline. The call itself may still happen later."""
+        """Raises OSError at the deadline. A call that has begun may still end later, and none queues up behind it."""
         try:
-            async with asyncio.timeout(self.deadline_s):
-                return await asyncio.wrap_future(self._thread.submit(function, *args, **kwargs))
+            async with asyncio.timeout(self.deadline_s), self._turn:
+                if self._last and not self._last.done():
+                    await asyncio.wait([self._last])
+                self._last = running = asyncio.wrap_future(self._thread.submit(function, *args, **kwargs))
+                # If it fails after the deadline, its caller has already been told that it failed.
+                running.add_done_callback(lambda done: done.cancelled() or done.exception())
+                return await asyncio.shield(running)
         except TimeoutError:
             raise OSError(f"the disk did not answer within {self.deadline_s:g} s") from None
 

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import logging
 import signal
+import sys
 import time
 from datetime import UTC
 
@@ -14,8 +15,9 @@ from apscheduler.triggers.cron import CronTrigger
 from controller.config import Config
 from controller.daemon.assembly import open_daemon
 from controller.daemon.background import Job
+from controller.daemon.clock import Clock, steady_s
 from controller.daemon.systemd import Notifier
-from controller.daemon.tick import Clock, Daemon
+from controller.daemon.tick import Daemon
 from controller.daemon.web.routes import read_token
 from controller.daemon.web.topics.system import VERSION
 from controller.errors import InputError
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 
 HOURLY = CronTrigger(minute=0, timezone=UTC)
 CLOCK_STEP_S = 2
+SWITCH_S = 0.0002
 FIRST_TICK_WAITS_S = 2
 FIRST_PLAN_WAITS_S = 120
 """For the first prices. A file or the cache answers at once; a server may not."""
@@ -40,7 +43,9 @@ async def serve(config: Config, clock: Clock = time.time) -> None:
     no_prices = Prices(PriceSeries.of(), PriceSeries.of())
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(feed.close)
-        daemon = await stack.enter_async_context(open_daemon(config, no_prices, clock, token=token))
+        daemon = await stack.enter_async_context(
+            open_daemon(config, no_prices, clock, token=token, steady=steady_s)
+        )
         if notifier.watchdog_s and notifier.watchdog_s <= daemon.longest_tick_s:
             raise InputError(
                 f"a tick may take {daemon.longest_tick_s:g} s, so systemd's WatchdogSec must be longer than that"
@@ -49,6 +54,8 @@ async def serve(config: Config, clock: Clock = time.time) -> None:
         log.info("truesoc %s is running%s; status page at %s", VERSION, shadow, daemon.url)
         # What exists by now stays for good, and a full collection of it would delay a tick.
         gc.freeze()
+        # After each system call the tick has to wait this long for a thread that is computing.
+        sys.setswitchinterval(SWITCH_S)
         await Service(daemon, feed, notifier).run(stop)
     log.info("stopped")
 

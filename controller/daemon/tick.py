@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Callable
 
 from controller.core.alarms import alarms_of
 from controller.core.alarms.device import DeviceAlarm
@@ -11,6 +10,7 @@ from controller.core.core import Core
 from controller.core.modes import RUNNING
 from controller.daemon import alarms
 from controller.daemon.alarms import Raised, ShellAlarm
+from controller.daemon.clock import CheckedClock, Clock
 from controller.daemon.device import Device
 from controller.daemon.histogram import Histogram
 from controller.daemon.recorder import Recorder
@@ -24,7 +24,6 @@ from controller.margins.estimation.excursion import Recalibration
 
 log = logging.getLogger(__name__)
 
-Clock = Callable[[], float]
 RIDE_THROUGH_S = 3
 """A tick with no reading goes on by the last one, if that is no older than this."""
 KEEPS_TRYING = "truesoc keeps trying. Check the device, the network and device.url"
@@ -36,7 +35,7 @@ class Daemon:
     def __init__(
         self,
         core: Core,
-        clock: Clock,
+        clock: CheckedClock,
         device: Device,
         writer: StoreWriter,
         planning: Replanning,
@@ -45,13 +44,15 @@ class Daemon:
         bulletins: Bulletins,
         recorder: Recorder,
     ) -> None:
-        self.config, self.core, self.clock = core.config, core, clock
+        self.config, self.core, self.checked_clock = core.config, core, clock
+        self.clock: Clock = clock
         self.device, self.writer, self.planning, self.recorder = device, writer, planning, recorder
         self.intake, self.inbox, self.bulletins = intake, inbox, bulletins
         self.url = ""
         """Of the status page."""
         self.alarms: dict[str, Raised] = {}
         self.price_error: str | None = None
+        self.control_error: str | None = None
         self.price_failures = 0
         self.lateness = Histogram(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
         self.skipped_ticks = 0
@@ -72,8 +73,9 @@ class Daemon:
         # After a failed read this is the command with no scheduled power. The inverter may still hear it.
         await self.device.write(core.command())
 
-        self.recorder.add(self.device.in_force)
-        self.writer.history.record(core)
+        if core.knows_the_time:
+            self.recorder.add(self.device.in_force)
+            self.writer.history.record(core)
         self.writer.save_if_due()
         self.inbox.poll_if_due(core.now_s)
         self.bulletins.write_if_due()
@@ -90,7 +92,11 @@ class Daemon:
         reading = await self.device.read()
         if reading is None and self.read_s is not None and 0 <= self.clock() - self.read_s <= RIDE_THROUGH_S:
             return False
-        found = self.core.observe(self.clock(), reading, written=self.device.writes.error is None)
+        now_s = self.clock()
+        self.core.time_doubt = self.checked_clock.doubt
+        while self.checked_clock.steps_s:
+            self.core.clock_stepped(now_s, self.checked_clock.steps_s.pop(0))
+        found = self.core.observe(now_s, reading, written=self.device.writes.error is None)
         if (gap_s := self.core.unwatched_s) > 0:
             log.warning("no tick has run for %.0f s, so that time is unknown and earns no pay", gap_s)
         if reading:
@@ -132,7 +138,7 @@ class Daemon:
             **causes,
             DeviceAlarm.DEVICE_DOWN: device.reads.error and f"{device.reads.error}; {KEEPS_TRYING}",
             ShellAlarm.DEVICE_WRITE_FAILING: device.writes.error if device.up else None,
-            ShellAlarm.STORE_FAILING: writer.store_error,
+            ShellAlarm.STORE_FAILING: "; ".join(filter(None, (writer.store_error, self.control_error))),
             ShellAlarm.STORE_DAMAGED: DAMAGED if writer.damaged else None,
             ShellAlarm.RECORD_FAILING: self.recorder.error,
             ShellAlarm.OUTBOX_FAILING: writer.outbox_error or self.bulletins.error,

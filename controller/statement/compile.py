@@ -49,6 +49,8 @@ def compile_statement(config: Config, store: Reader, period: Period) -> Json:
     deals, spans = store.deals(*span), store.spans(*span)
     delivered = [deal for deal in deals if period.overlap_s(deal.start_s, deal.end_s)]
     rows = [(deal, deal_row(deal) | {"revenue_eur": earned_eur[deal.key]}) for deal in delivered]
+    recalibrations = store.rows(Recalibration, "recalibrations", *span)
+    capacities = store.rows(CapacityRow, "capacities", *span)
     return {
         "format": FORMAT,
         "battery": {"power_mw": battery.power_mw, "energy_mwh": battery.energy_mwh},
@@ -58,20 +60,25 @@ def compile_statement(config: Config, store: Reader, period: Period) -> Json:
         "to": calendar.day_of(period.end_s - 1).isoformat(),
         "start": iso(period.start_s),
         "end": iso(period.end_s),
-        "notes": list(_notes(config, period, total, shadow_s, carried, has_carried)),
+        "notes": [*_lacks(store, period), *_notes(config, period, total, shadow_s, carried, has_carried)],
         **summary_row(total, battery.energy_mwh),
         "days": [{"day": day.isoformat()} | summary_row(days[day], battery.energy_mwh) for day in days],
         "before_days": revenue_row(carried.revenue) if carried and has_carried else None,
         "bids": [row for deal, row in rows if isinstance(deal, Bid)],
         "positions": [row for deal, row in rows if not isinstance(deal, Bid)],
         "corrections": [row for deal in deals for row in _corrections(deal, period)],
-        "recalibrations": [
-            _recalibration(found) for found in store.rows(Recalibration, "recalibrations", *span)
-        ],
-        "capacity": [_capacity(known, calendar) for known in store.rows(CapacityRow, "capacities", *span)],
+        "recalibrations": [_recalibration(found) for found in recalibrations],
+        "capacity": [_capacity(known, calendar) for known in capacities],
         "alarms": [_span(one, period) for one in spans if one.kind == "alarm"],
         "downtime": [_span(one, period) for one in spans if one.kind != "alarm"],
     }
+
+
+def _lacks(store: Reader, period: Period) -> Iterator[str]:
+    for lack in store.lacks:
+        yield f"{lack} That is left out of every figure."
+    if (memory := store.memory) and memory.restored_s and memory.restored_s > period.start_s:
+        yield f"At {iso(memory.restored_s)} the store was found damaged or out of date, so it may lack earlier data."
 
 
 def _notes(

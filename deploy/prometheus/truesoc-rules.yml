@@ -175,6 +175,24 @@ groups:
             Delivery cannot be proved, and if truesoc computes the droop there is none. Check the meter.
             `truesoc check` shows what it sends.
 
+      - alert: TruesocClockDoubtful
+        expr: truesoc_alarm{alarm="clock_doubtful"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The gateway's clock cannot be right, so nothing is bid and the SOC is not restored.
+          action: >-
+            Check the time with `timedatectl`, and mend the time source. If the clock is right, run
+            `truesoc acknowledge`.
+
+      - alert: TruesocCellOutOfRange
+        expr: truesoc_alarm{alarm="cell_out_of_range"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A cell's voltage stays far outside its range, and the BMS has not stopped the power.
+          action: A cell is failing, or the SOC is wrong. Look at the BMS, and declare an outage if in doubt.
+
       - alert: TruesocLimitImplausible
         expr: truesoc_alarm{alarm="limit_implausible"} == 1
         for: 5m

@@ -2,7 +2,7 @@
 
 It needs `pip install pypsa`. Both get the same battery, with no margin and no reserve. For the share, truesoc runs a
 month hour by hour and bids at the gates, while PyPSA optimises that month in one piece, to the same final SOC.
-For the times, both make the same plans of 72 h, one for each hour of a day. PyPSA builds its model each time, as it has to.
+For the times, both make the same plans of 72 h, one for each hour of a day. PyPSA builds its model each time.
 """
 
 import logging

@@ -128,6 +128,7 @@ class Site:
             config,
             prices(),
             lambda: self.clock.now_s + self.clock.skew_s,
+            steady=lambda: self.clock.now_s,
             token=token,
             solver=None if child else LocalSolver(config),
         )

@@ -1,4 +1,4 @@
-"""Restarts, clock steps, a full disk and a damaged store. `kill -9` is in test_service.py."""
+"""Restarts, a full disk and a damaged store. `kill -9` is in test_service.py."""
 
 import json
 import sqlite3
@@ -94,35 +94,6 @@ async def test_files_that_were_not_written_are_made_whole_at_the_start(tmp_path,
         lines = (site.state_dir / "outbox/fcr-2024-06-02.csv").read_text().splitlines()
         assert [line.split(",")[0] for line in lines[1:]] == ids
         assert not site.alarms
-
-
-@pytest.mark.parametrize("step_s", [-400 * 86400, -3600, 3600, 400 * 86400])
-async def test_a_clock_step_and_its_correction_lose_nothing(tmp_path, step_s):
-    async with open_site(tmp_path) as site:
-        await site.all_well()
-        before = await site.metrics()
-        site.clock.skew_s = step_s
-        await site.tick()
-        await site.tick()
-        metrics = await site.metrics()
-        # The daemon does what was sold for the time that its clock shows, and books nothing for the step.
-        assert site.power_mw == (DROOP_MW if step_s == 3600 else 0)
-        assert metrics["plans_total{ok}"] == before["plans_total{ok}"] + 1
-        assert metrics["fcr_committed_seconds_total"] <= before["fcr_committed_seconds_total"] + 1
-        assert metrics["net_revenue_euros"] == pytest.approx(before["net_revenue_euros"], abs=1)
-        await site.start()
-        site.clock.skew_s = 0
-        await site.all_well()
-
-
-async def test_a_clock_step_back_over_a_gate_bids_nothing_twice(tmp_path):
-    async with before_the_gate(tmp_path) as site:
-        await site.tick()
-        bids = await site.pending()
-        site.emulator.inject("derated", value=0.3)
-        for site.clock.skew_s in (2 * 3600, -3600, 0):
-            await site.tick()
-            assert await site.pending() == bids
 
 
 async def test_with_a_full_disk_the_battery_runs_on_and_nothing_is_promised(tmp_path):

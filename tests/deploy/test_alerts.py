@@ -120,6 +120,8 @@ CASES = {
     "DeviceWriteFailing": alarm("device_write_failing", 1),
     "ReadingsDoubtful": alarm("readings_doubtful", 2),
     "FrequencyUnknown": alarm("frequency_unknown", 2),
+    "ClockDoubtful": alarm("clock_doubtful", 2),
+    "CellOutOfRange": alarm("cell_out_of_range", 1),
     "LimitImplausible": alarm("limit_implausible", 5),
     "RatingOverstated": alarm("rating_overstated", 0),
     "LinkUnreliable": case(30, link(6, up=1), link(1, up=1), link(60, up=0), operation="read"),

@@ -60,8 +60,8 @@ class World:
     def __init__(self, script, folder):
         self.script, self._folder = script, folder
         self.first_s = self.now_s = script.start_s - script.shadow_days * DAY_S
-        self.skew_s = 0.0
-        """How wrong the gateway's clock is."""
+        self.clock_error_s = self.skew_s = 0.0
+        """How wrong the gateway's clock is, and how wrong the time that the daemon went by in its last tick."""
         self._configure()
         self.prices = load_prices(self.config, self.first_s, script.start_s + 3 * DAY_S)
         self.plant = plant = build_plant(self.config, self.now_s, model=script.plant)
@@ -199,7 +199,7 @@ class World:
                 if self.now_s % HOUR_S < tick_s:
                     self.daemon.core.planning.request("hourly")
                 await self.daemon.tick(lock_step=True)
-                self.last_tick_s = self.now_s
+                self.last_tick_s, self.skew_s = self.now_s, round(self.daemon.clock() - self.now_s, 3)
                 self.promises.after_a_tick(testing)
             self.now_s += tick_s
             self.device.advance(self.now_s)
@@ -227,7 +227,8 @@ class World:
         daemon = assemble(
             device,
             self.prices,
-            lambda: self.now_s + self.skew_s,
+            lambda: self.now_s + self.clock_error_s,
+            lambda: self.now_s,
             self._solver,
             contextlib.nullcontext,
             lambda _: self.disk,
@@ -289,7 +290,9 @@ class World:
         )
         self.disk.failing = self.during("disk")
         self.disk.writes_land = any(event.details.get("writes_land") for event in self.active)
-        self.skew_s = sum(event.details["seconds"] for event in self.active if event.name == "clock step")
+        self.clock_error_s = sum(
+            event.details["seconds"] for event in self.active if event.name == "clock step"
+        )
         if event.name == "kill" and begins and self.daemon:
             await self._kill(event.details["mid_write"])
         elif event.name == "kill" and not self.during("kill"):

@@ -20,6 +20,8 @@ class DeviceAlarm(StrEnum):
     FREQUENCY_UNKNOWN = "frequency_unknown"
     LIMIT_IMPLAUSIBLE = "limit_implausible"
     RATING_OVERSTATED = "rating_overstated"
+    CELL_OUT_OF_RANGE = "cell_out_of_range"
+    CLOCK_DOUBTFUL = "clock_doubtful"
 
 
 def active(core: Core) -> Iterator[tuple[DeviceAlarm, str]]:
@@ -47,5 +49,10 @@ def active(core: Core) -> Iterator[tuple[DeviceAlarm, str]]:
             DeviceAlarm.RATING_OVERSTATED,
             f"battery.power_mw is {rated_mw:g}, but the device is rated {device_mw:g} MW, so that holds",
         )
+    if validator.cells.overdue:
+        volts = f"{validator.worst_cell_v:.2f} V"
+        yield DeviceAlarm.CELL_OUT_OF_RANGE, f"a cell stays at {volts}; it is failing, or the SOC is wrong"
+    if core.time_doubt:
+        yield DeviceAlarm.CLOCK_DOUBTFUL, core.time_doubt.why
     if core.mode in (modes.LOCAL, modes.FAULTED):
         yield DeviceAlarm.DEVICE_UNAVAILABLE, core.mode.when

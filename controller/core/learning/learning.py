@@ -8,6 +8,7 @@ from controller.core.learning.ends import EndDetector
 from controller.core.learning.visits import Visitor
 from controller.core.memory import Memory
 from controller.core.sensing.sensing import Tick
+from controller.core.time_doubt import TRUST_CLOCK_S
 from controller.margins.choose import choose_policy
 from controller.margins.estimation.estimator import Estimator
 from controller.margins.estimation.excursion import Recalibration
@@ -29,7 +30,7 @@ class SocRange:
 
 class Learning:
     def __init__(self, site: Site, memory: Memory) -> None:
-        self._site = site
+        self._site, self._memory = site, memory
         self.estimator = Estimator(site, memory.estimator)
         self.policy = choose_policy(site, memory.adaptive, self.estimator)
         self.visitor = Visitor(site, self.policy.rule if self.policy.learns else NO_VISITS, self.estimator)
@@ -64,7 +65,8 @@ class Learning:
         found, self._soc, self._estimate = None, soc, None
         self.at_end = self._ends.reached(tick)
         if soc is not None:
-            seen, policy = self._observation(tick, soc), self.policy
+            unseen = self._catch_up(now_s)
+            seen, policy = self._observation(tick, soc, metered=not unseen), self.policy
             found = self.estimator.observe(seen, None if policy.learns else (policy.centre, policy.margin))
             policy.observe(seen)
         # In shadow mode nothing was sent, so the device has failed at nothing.
@@ -74,7 +76,27 @@ class Learning:
             )
         return found
 
-    def _observation(self, tick: Tick, soc: float) -> Observation:
+    def skip(self, now_s: float, step_s: float) -> None:
+        """The clock has stepped. It may yet step back, and what has widened a margin cannot be taken back."""
+        memory = self._memory
+        memory.unlearned_s = step_s + (memory.unlearned_s[0] if memory.unlearned_s else 0.0), now_s
+        self._move_the_last_reading(step_s)
+
+    def _catch_up(self, now_s: float) -> bool:
+        """Once a step forward has held, it stands for downtime that the clock had missed."""
+        step_s, at_s = self._memory.unlearned_s or (0.0, now_s)
+        if 0 <= now_s - at_s < TRUST_CLOCK_S:
+            return False
+        self._memory.unlearned_s = None
+        self._move_the_last_reading(-max(step_s, 0.0))
+        return step_s > TRUST_CLOCK_S
+
+    def _move_the_last_reading(self, seconds: float) -> None:
+        estimator, adaptive = self._memory.estimator, self._memory.adaptive
+        estimator.last_s = estimator.last_s and estimator.last_s + seconds
+        adaptive.step_start_s = adaptive.step_start_s and adaptive.step_start_s + round(seconds)
+
+    def _observation(self, tick: Tick, soc: float, *, metered: bool) -> Observation:
         snapshot, last_s, rules = tick.snapshot, self.estimator.state.last_s, self._site.config.market.fcr
         hours = 0.0 if last_s is None else max(snapshot.now_s - last_s, 0) / HOUR_S
         charged_mwh, discharged_mwh = snapshot.flows_mwh or (0.0, 0.0)
@@ -88,7 +110,7 @@ class Learning:
             charged_mwh=charged_mwh,
             discharged_mwh=discharged_mwh,
             load=min(throughput_mw / self._site.battery.power_mw, IMPOSSIBLE_LOAD),
-            metered=snapshot.flows_mwh is not None,
+            metered=metered and snapshot.flows_mwh is not None,
             stalled=self.at_end,
             allowed_mw=self._ends.allowed_mw,
             resolution=snapshot.soc_resolution,

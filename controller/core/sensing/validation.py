@@ -22,6 +22,8 @@ from drivers.contract import Command, Reading
 ABSURD_LIMIT = 2.5
 """Times the rating. Cells are often good for twice what their converter is."""
 CELL_V = 1.5, 4.5
+SOUND_CELL_V, CELL_S = (2.4, 3.8), 20
+"""An LFP cell may pass these for a moment. Below a third of the first, or past twice the second, it is no voltage."""
 SOH = 0.2, 1.2
 
 
@@ -84,6 +86,7 @@ class Validator:
         self.charge_limit, self.discharge_limit, self.afrr_setpoint = (
             LastCredible(config.control.doubt_seconds) for _ in range(3)
         )
+        self.cells, self.worst_cell_v = LastCredible(CELL_S), math.nan
         self.device_rated_mw: float | None = None
         self.ignored_samples = 0
         self._last: tuple[float, Reading] | None = None
@@ -110,6 +113,7 @@ class Validator:
         if self._heartbeat_stopped(now_s, reading):
             return Snapshot(now_s=now_s, doubt=Doubt.FROZEN, detail="the device's heartbeat has stopped")
 
+        self._note_cells(now_s, reading)
         afrr_mw = self._afrr(now_s, reading.afrr_setpoint_mw)
         since_s = now_s - self._last[0] if self._last else 0.0
         unable = reading.remote is False or reading.ready is False
@@ -117,7 +121,9 @@ class Validator:
             follower.forget()
         charge_mw = self._limit(self.charge_limit, now_s, reading.charge_limit_mw)
         discharge_mw = self._limit(self.discharge_limit, now_s, reading.discharge_limit_mw)
-        rated_mw = self._rating(reading.rated_mw)
+        rated_mw = self._rating(
+            reading.rated_mw, reading.rated_mw is not None or "rated_mw" in reading.invalid
+        )
         limits: dict[str, Any] = {
             "charge_limit_mw": charge_mw,
             "discharge_limit_mw": discharge_mw,
@@ -185,9 +191,19 @@ class Validator:
             self._heartbeat = now_s, reading.heartbeat
         return reading.heartbeat is not None and now_s - self._heartbeat[0] >= self._control.doubt_seconds
 
-    def _rating(self, shown_mw: float | None) -> float | None:
+    def _note_cells(self, now_s: float, reading: Reading) -> None:
+        (low_v, high_v), shown_v = SOUND_CELL_V, filter(None, (reading.cell_min_v, reading.cell_max_v))
+        if outside_v := [v for v in shown_v if low_v / 3 < v < low_v or high_v < v < 2 * high_v]:
+            self.worst_cell_v = outside_v[0]
+            self.cells.bad(now_s)
+        else:
+            self.cells.good(now_s, None)
+
+    def _rating(self, shown_mw: float | None, unusable: bool) -> float | None:
         if shown_mw is not None and 0 < shown_mw < math.inf:
             self.device_rated_mw = shown_mw
+        elif not unusable:
+            self.device_rated_mw = None
         rated_mw = self.device_rated_mw
         return rated_mw if rated_mw and rated_mw < self._battery.power_mw else None
 

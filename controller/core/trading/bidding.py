@@ -1,8 +1,10 @@
 """When an auction is bid, and on what it is bid while the battery is not its usual self.
 
-An auction is bid only once. So while the battery is derated or out of reach, its bids wait for the last call
-before the gate, in case it recovers.
+An auction is bid only once. So while the battery is derated or out of reach, or the clock has just been set,
+its bids wait for the last call before the gate, in case it recovers.
 """
+
+import math
 
 from controller.availability.availability import Availability
 from controller.availability.direction import Both
@@ -34,6 +36,8 @@ class Bidding:
         self._full_mw = (1 - NOTABLE) * min(site.battery.power_mw, max(site.grid_mw))
         self._soc: float | None = None
         self._in_outage = False
+        self.patient_until_s = -math.inf
+        """Until then the time is too new to bid on."""
         self.battery_mw = self._planned_mw = site.battery.power_mw
         """What lasts of the battery's own power, in its weaker direction."""
 
@@ -71,7 +75,7 @@ class Bidding:
     def due(self, now_s: float) -> list[Auction]:
         due, seen = self._auctions.due(now_s), self._memory.last_seen
         derated = self.battery_mw < self._full_mw and seen and now_s - seen.full_power_s < LASTING_S
-        if derated or self._soc is None:
+        if derated or self._soc is None or now_s < self.patient_until_s:
             return [auction for auction in due if now_s >= auction.gate_s - LAST_CALL_S]
         return due
 

@@ -7,6 +7,7 @@ from controller.core.device.commands import Dispatch
 from controller.core.memory import Memory, Meter
 from controller.core.reserve.standing import Standing, Standings, State
 from controller.core.sensing.sensing import Tick
+from controller.core.time_doubt import TRUST_CLOCK_S
 from controller.market.accounts import KEEP_DAYS, Accounts
 from controller.market.cycles import Cycles
 from controller.market.deals import QUARTER_S
@@ -14,9 +15,6 @@ from controller.market.forecast import PriceView
 from controller.market.ledger import Ledger
 from controller.times import DAY_S, HOUR_S
 from drivers.contract import Reading
-
-TRUST_CLOCK_S = 900
-"""A longer time that the clock has jumped over is booked once the new time has held for this long."""
 
 
 class Bookkeeper:

@@ -1,14 +1,16 @@
 """Carry out the operator's instructions."""
 
 import asyncio
+import errno
 import logging
 import os
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
 
 from controller.core.core import Core
 from controller.core.memory import Outage
+from controller.daemon.background import Job
 from controller.daemon.operator.protocol import Answer, Instruction
 from controller.daemon.store.folder import StateFolder
 from controller.daemon.tick import Daemon
@@ -19,6 +21,9 @@ from drivers.errors import reason
 log = logging.getLogger(__name__)
 
 INSTRUCTION_S = 10
+RETRY_S = 10
+DISK_FAULTS = errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EACCES
+"""With these, what is sold still has to be delivered."""
 FURTHEST_DAYS = 366
 PAUSED = (
     "Paused: no scheduled power, no new bids and no restoration. Reserve that is sold goes on, but nothing keeps "
@@ -46,17 +51,36 @@ async def serve_control(daemon: Daemon, folder: StateFolder) -> AsyncIterator[No
                 answer = await obey(daemon, instruction)
             writer.write(answer.model_dump_json().encode() + b"\n")
 
-    with folder.control_socket() as address, socket.socket(socket.AF_UNIX) as listener:
-        try:
+    async def listen() -> None:
+        with folder.control_socket() as address, ExitStack() as unless_bound:
+            listener = unless_bound.enter_context(socket.socket(socket.AF_UNIX))
             folder.control.unlink(missing_ok=True)
             listener.bind(address)
             os.chmod(address, 0o600)  # noqa: PTH101 - Before it listens.
+            unless_bound.pop_all()
+        stack.enter_context(closing(await asyncio.start_unix_server(talk, sock=listener)))
+
+    async def keep_trying() -> None:
+        while daemon.control_error:
+            await asyncio.sleep(RETRY_S)
+            # A disk that takes the store again will take the socket too.
+            with suppress(OSError):
+                if not daemon.writer.store_error:
+                    await listen()
+                    daemon.control_error = None
+
+    async with AsyncExitStack() as stack:
+        try:
+            await listen()
         except OSError as error:
-            raise RunError(
-                f"cannot make {folder.control}: {reason(error)}; put state_dir on a local disk"
-            ) from None
-        with closing(await asyncio.start_unix_server(talk, sock=listener)):
-            yield
+            cause = f"cannot make {folder.control}: {reason(error)}"
+            if error.errno not in DISK_FAULTS:
+                raise RunError(f"{cause}; put state_dir on a local disk") from None
+            daemon.control_error = f"{cause}, so the operator's commands do not arrive"
+            retrying = Job(keep_trying)
+            retrying.start()
+            stack.push_async_callback(retrying.cancel)
+        yield
 
 
 async def obey(daemon: Daemon, instruction: Instruction) -> Answer:
@@ -124,6 +148,11 @@ def _declare_outage(core: Core, instruction: Instruction) -> Answer:
 
 
 async def _acknowledge(daemon: Daemon) -> Answer:
+    if daemon.checked_clock.doubt:
+        daemon.checked_clock.follow()
+        return Answer(
+            text=f"Acknowledged: truesoc now goes by the system's clock, which shows {iso(daemon.clock())}."
+        )
     if not daemon.writer.damaged:
         if daemon.core.sensing.validator.balance.probe_now():
             return Answer(

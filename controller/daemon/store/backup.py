@@ -2,8 +2,8 @@
 
 import os
 import secrets
+import shutil
 import sqlite3
-from contextlib import closing
 from pathlib import Path
 
 from controller.atomic import sync_folder
@@ -14,26 +14,26 @@ from controller.errors import InputError
 from drivers.errors import reason
 
 
-def back_up(folder: StateFolder, target: Path) -> None:
-    """Raises InputError or RunError."""
+def back_up(folder: StateFolder, target: Path) -> list[str]:
+    """Returns what is damaged, in the store and so in the backup. Raises InputError or RunError."""
     if target.resolve() == folder.store.resolve() or (target.exists() and not target.is_file()):
         raise InputError(f"a backup cannot take the place of {target}; name another file")
     with copy_of(folder.store) as copy:
         _write(copy, target)
+        (reader := Reader(copy)).verify()
+        return list(reader.lacks)
 
 
 def restore(folder: StateFolder, backup: Path, now_s: float) -> Path | None:
     """Returns where the store that was there is kept. Raises InputError or RunError."""
-    with copy_of(backup) as copy:
-        with closing(sqlite3.connect(":memory:")) as trial:
-            copy.backup(trial)
-            if Reader(trial).memory is None:
-                raise InputError(f"{backup} holds no state")
-        with folder.locked():
-            try:
-                return _replace_store(folder, copy, now_s)
-            except OSError as error:
-                raise InputError(f"cannot restore into {folder.path}: {reason(error)}") from None
+    with copy_of(backup) as trial:
+        if Reader(trial).memory is None:
+            raise InputError(f"{backup} holds no state")
+    with copy_of(backup) as copy, folder.locked():
+        try:
+            return _replace_store(folder, copy, now_s)
+        except OSError as error:
+            raise InputError(f"cannot restore into {folder.path}: {reason(error)}") from None
 
 
 def _replace_store(folder: StateFolder, copy: sqlite3.Connection, now_s: float) -> Path | None:
@@ -56,7 +56,8 @@ def _write(copy: sqlite3.Connection, target: Path) -> None:
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o640), "wb") as stream:  # noqa: PTH123
-            stream.write(copy.serialize())
+            with Path(copy.execute("PRAGMA database_list").fetchone()[2]).open("rb") as source:
+                shutil.copyfileobj(source, stream)
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)

@@ -1,11 +1,13 @@
 """The SQLite store. Every call blocks, so once the daemon ticks only its disk thread makes them."""
 
 import contextlib
+import logging
 import sqlite3
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from controller.config.service import STATEMENT_DAYS
 from controller.core.memory import Memory
@@ -15,9 +17,13 @@ from controller.daemon.store.format import (
     damage,
     decode,
     decode_deal,
+    decode_memory,
     decode_plan,
+    decode_quarter,
     encode,
+    encode_memory,
     encode_plan,
+    readable,
     sealed,
     verified,
 )
@@ -30,6 +36,8 @@ from controller.market.ledger import KEEP_DEALS
 from controller.market.settlement import Quarter
 from controller.planning.plan import Plan
 from controller.times import DAY_S, HOUR_S
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -63,6 +71,12 @@ class Stored:
     samples: list[Sample] = field(default_factory=list)
     recalibrations: list[Recalibration] = field(default_factory=list)
 
+    @property
+    def latest_s(self) -> float | None:
+        """When the daemon last ran."""
+        memory = self.memory
+        return (memory and max(memory.booked_s or 0.0, memory.estimator.last_s or 0.0)) or None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Changes:
@@ -95,8 +109,8 @@ class Store:
             self._database = connect(file)
         self.size_bytes = file.stat().st_size
 
-    def load(self, now_s: float = 0) -> Stored:
-        """Raises StoreDamaged."""
+    def load(self, now_s: float = 0, *, salvaged: bool = False) -> Stored:
+        """Raises StoreDamaged. A row that only tells of the past is left out if it is damaged."""
         with damage():
             run = self._database.execute
             state = {
@@ -107,12 +121,14 @@ class Store:
                 "SELECT key, json, crc, batch, filed FROM deals ORDER BY end_s DESC, rowid DESC LIMIT ?",
                 (coming + KEEP_DEALS,),
             ).fetchall()[::-1]
-            if "memory" not in state and (state or rows):
+            if "memory" not in state and (state or rows) and not salvaged:
                 raise StoreDamaged("the memory is missing")
             deals = [decode_deal(*row[:3]) for row in rows]
-            quarters = run("SELECT json, crc FROM quarters ORDER BY rowid DESC LIMIT ?", (KEEP_QUARTERS,))
+            quarters = run(
+                "SELECT start_s, json, crc FROM quarters ORDER BY rowid DESC LIMIT ?", (KEEP_QUARTERS,)
+            )
             return Stored(
-                memory=decode(Memory, state["memory"]) if "memory" in state else None,
+                memory=decode_memory(state),
                 before_shadow=decode(Memory, state["before_shadow"]) if "before_shadow" in state else None,
                 is_backup="backup" in state,
                 plan=decode_plan(state["plan"]) if "plan" in state else None,
@@ -122,7 +138,7 @@ class Store:
                     for deal, (*_, batch, filed) in zip(deals, rows, strict=True)
                     if isinstance(deal, Bid) and filed == UNFILED
                 ],
-                quarters=[decode(Quarter, verified(*row)) for row in reversed(quarters.fetchall())],
+                quarters=_sound("quarters", reversed(quarters.fetchall()), decode_quarter),
                 samples=self._newest(Sample, "history", KEPT_HOURS * HOUR_S // SAMPLE_S),
                 recalibrations=self._newest(Recalibration, "recalibrations", 100),
             )
@@ -138,9 +154,9 @@ class Store:
     def quarters(self, starts_s: Collection[int]) -> list[Quarter]:
         """Raises StoreDamaged."""
         with damage():
-            query = "SELECT json, crc FROM quarters WHERE start_s = ?"
+            query = "SELECT start_s, json, crc FROM quarters WHERE start_s = ?"
             rows = [row for start_s in starts_s for row in self._database.execute(query, (start_s,))]
-            return [decode(Quarter, verified(*row)) for row in rows]
+            return _sound("quarters", rows, decode_quarter)
 
     def live_batches(self) -> set[str]:
         with damage():
@@ -166,7 +182,7 @@ class Store:
         self._database.close()
 
     def _save_state(self, changes: Changes) -> None:
-        run, state = self._database.execute, {"memory": encode(changes.memory)}
+        run, state = self._database.execute, encode_memory(changes.memory)
         if changes.plan:
             state["plan"] = encode_plan(changes.plan)
         if changes.before_shadow:
@@ -176,7 +192,9 @@ class Store:
             run("DELETE FROM quarters WHERE shadow")
         run("DELETE FROM state WHERE name = 'backup'")
         self._database.executemany(
-            "REPLACE INTO state VALUES (?, ?, ?)", [(name, *sealed(text)) for name, text in state.items()]
+            "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (name) "
+            "DO UPDATE SET json = excluded.json, crc = excluded.crc WHERE json != excluded.json",
+            [(name, *sealed(text)) for name, text in state.items()],
         )
 
     def _save_deals(self, changes: Changes) -> None:
@@ -245,8 +263,16 @@ class Store:
         return [batch for (batch,) in expired]
 
     def _newest(self, kind: type[T], table: str, count: int) -> list[T]:
-        rows = self._database.execute(f"SELECT json FROM {table} ORDER BY rowid DESC LIMIT ?", (count,))
-        return [decode(kind, text) for (text,) in reversed(rows.fetchall())]
+        rows = self._database.execute(f"SELECT at_s, json FROM {table} ORDER BY rowid DESC LIMIT ?", (count,))
+        return _sound(table, reversed(rows.fetchall()), partial(decode, kind))
+
+
+def _sound(table: str, rows: Iterable[Any], read: Callable[..., T]) -> list[T]:
+    damaged: list[Any] = []
+    values = list(readable(rows, read, damaged))
+    if damaged:
+        log.warning("%d row(s) of the store's %s are damaged, and are left out", len(damaged), table)
+    return values
 
 
 STORE_ERRORS = (OSError, sqlite3.Error, StoreDamaged)

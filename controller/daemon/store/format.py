@@ -5,7 +5,7 @@ import json
 import sqlite3
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,14 +15,18 @@ from pydantic import TypeAdapter
 
 from controller.atomic import sync_folder
 from controller.config.reserves import AFRR, RESERVES, Product
+from controller.core.memory import Memory
 from controller.daemon.store.migrations import MIGRATIONS
 from controller.errors import InputError
 from controller.market.deals import Bid, Deal, Position, position_key
+from controller.market.settlement import Quarter
 from controller.planning.plan import Plan
 
 T = TypeVar("T")
 
 APPLICATION_ID = int.from_bytes(b"tSOC")
+BUSY_S = 15
+"""A write waits this long for a reader."""
 DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 """Any other error is about the disk or a lock, and says nothing against the file."""
 
@@ -36,7 +40,7 @@ def connect(file: Path) -> sqlite3.Connection:
     if not file.exists():
         _create(file)
     check_header(file)
-    database = sqlite3.connect(file, check_same_thread=False)
+    database = lenient(sqlite3.connect(file, timeout=BUSY_S, check_same_thread=False))
     try:
         database.execute("PRAGMA synchronous = EXTRA")
         if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
@@ -101,6 +105,48 @@ def decode(kind: type[T], text: str) -> T:
     key: type = kind
     value: T = _adapter(key).validate_python(json.loads(text))
     return value
+
+
+def encode_memory(memory: Memory) -> dict[str, str]:
+    """The bank of filters is nine tenths of it and changes only at an end, so it has a row of its own."""
+    plain = json.loads(encode(memory))
+    bank = {name: plain["estimator"]["belief"].pop(name) for name in ("means", "covariances", "log_weights")}
+    return {
+        "memory": json.dumps(plain, separators=(",", ":")),
+        "filters": json.dumps(bank, separators=(",", ":")),
+    }
+
+
+def decode_memory(state: Mapping[str, str]) -> Memory | None:
+    """From the rows of the table `state`. Raises ValueError or KeyError."""
+    if "memory" not in state:
+        return None
+    plain = json.loads(state["memory"])
+    if "filters" in state:
+        plain["estimator"]["belief"] |= json.loads(state["filters"])
+    return decode(Memory, json.dumps(plain))
+
+
+def readable(rows: Iterable[Any], read: Callable[..., T], damaged: list[Any]) -> Iterator[T]:
+    """Each row that can be read. Of any other, the first column is put in `damaged`."""
+    for name, *columns in rows:
+        try:
+            with damage():
+                value = read(*columns)
+        except StoreDamaged:
+            damaged.append(name)
+        else:
+            yield value
+
+
+def decode_quarter(text: object, crc: int) -> Quarter:
+    return decode(Quarter, verified(text, crc))
+
+
+def lenient(database: sqlite3.Connection) -> sqlite3.Connection:
+    """Text that is not UTF-8 then spoils its row, and not the whole query."""
+    database.text_factory = lambda raw: raw.decode(errors="replace")
+    return database
 
 
 def decode_deal(key: str, text: object, crc: int) -> Deal:

@@ -66,7 +66,8 @@ class Intake:
                 n for n in notices if isinstance(n, Award) and not find(n.key) and self._is_lost(n.bid_id)
             ]
             lost_ids = {award.bid_id for award in lost}
-            changes = review((n for n in notices if n.key not in lost_ids), find, core.now_s, sender)
+            known_notices = [notice for notice in notices if notice.key not in lost_ids]
+            changes = await asyncio.to_thread(review, known_notices, find, core.now_s, sender)
             self._check_room(changes)
             known = {str(trouble) for trouble in core.troubles}
             quarters = await writer.take(changes) if changes else []

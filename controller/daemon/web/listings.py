@@ -1,5 +1,6 @@
 """The answers of /api/plan, /api/bids, /api/positions and /api/history. A series comes as columns beside `time`."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 
 from controller.daemon.store.history import SAMPLE_S, Sample
@@ -8,6 +9,7 @@ from controller.daemon.trader.bulletins import both_days, energy_bids
 from controller.daemon.trader.rows import deal_row
 from controller.daemon.web.topics.battery import recalibration
 from controller.daemon.web.topics.metric import Json
+from controller.market.deals import Position
 from controller.times import HOUR_S, iso
 
 STATUSES = ("pending", "awarded", "partial", "rejected", "shadow")
@@ -36,11 +38,12 @@ def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
     }
 
 
-def positions(daemon: Daemon, hours: float) -> Json:
-    since_s = daemon.core.now_s - hours * HOUR_S
-    current = [deal for deal in daemon.core.trading.ledger.positions.values() if deal.end_s > since_s]
-    current.sort(key=lambda position: (position.start_s, position.id))
-    return heading(daemon) | {"positions": [deal_row(position) for position in current]}
+def positions(known: Iterable[Position], since_s: float) -> Json:
+    """There may be thousands. A position never changes, so this can run in a thread."""
+    current = sorted(
+        (deal for deal in known if deal.end_s > since_s), key=lambda deal: (deal.start_s, deal.id)
+    )
+    return {"positions": [deal_row(position) for position in current]}
 
 
 def history(daemon: Daemon, hours: float) -> Json:

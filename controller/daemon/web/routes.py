@@ -1,16 +1,23 @@
 """The HTTP server. Everything is read-only, except awards and positions, which need the token."""
 
 import asyncio
+import base64
+import errno
 import hmac
 import json
+import logging
 import re
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import socket
+from collections.abc import AsyncIterator, Callable, Hashable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from ipaddress import ip_address
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from controller.config.service import HttpConfig
+from controller.daemon.background import Job
 from controller.daemon.store.history import KEPT_HOURS
 from controller.daemon.store.writer import NotStored
 from controller.daemon.tick import Daemon
@@ -19,13 +26,17 @@ from controller.daemon.trader.rows import deal_row
 from controller.daemon.web import listings
 from controller.daemon.web.metrics import Metrics
 from controller.daemon.web.page import page_routes
+from controller.daemon.web.shield import BACKLOG, Answers, Connections
 from controller.daemon.web.status import status
 from controller.daemon.web.topics.metric import Json
 from controller.errors import InputError, RunError
 from controller.market.review import Refused
 from controller.tables.records import Layout
+from controller.times import HOUR_S
 from drivers.credentials import credential
 from drivers.errors import reason
+
+log = logging.getLogger(__name__)
 
 BODY_S = 20
 PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
@@ -51,29 +62,87 @@ def read_token(settings: HttpConfig) -> str | None:
 @asynccontextmanager
 async def serve_http(daemon: Daemon, token: str | None) -> AsyncIterator[str]:
     """Yields the address of the status page."""
-    runner = web.AppRunner(
-        build_app(daemon, token), access_log=None, shutdown_timeout=2, keepalive_timeout=75
-    )
-    await runner.setup()
+    settings, connections, answers = daemon.config.http, Connections(), Answers()
+    if settings.token_for_reading and token is None:
+        raise InputError("http.token_for_reading needs a token; set http.token_file")
+    app = build_app(daemon, token, connections, answers)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=2, keepalive_timeout=75)
+    async with AsyncExitStack() as stack:
+        listeners = [stack.enter_context(listener) for listener in _listeners(settings)]
+        await runner.setup()
+        assert runner.server
+        stack.callback(connections.close)
+        stack.callback(answers.close)
+        stack.push_async_callback(runner.cleanup)
+        for listener in listeners:
+            accepting = Job(partial(connections.accept, listener, runner.server))
+            accepting.start()
+            stack.push_async_callback(accepting.cancel)
+        hosts = [listener.getsockname()[0] for listener in listeners]
+        if not all(ip_address(host).is_loopback for host in hosts):
+            mend = (
+                "" if settings.token_for_reading else "; http.token_for_reading = true keeps its readers out"
+            )
+            log.warning(
+                "http.listen is %s, so the network can reach it, without encryption%s", settings.listen, mend
+            )
+        yield f"http://{f'[{hosts[0]}]' if ':' in hosts[0] else hosts[0]}:{listeners[0].getsockname()[1]}/"
+
+
+def _listeners(settings: HttpConfig) -> Iterator[socket.socket]:
+    """One for each address that the name has on this machine."""
     try:
-        try:
-            await web.TCPSite(runner, *daemon.config.http.address).start()
-        except (OSError, UnicodeError) as error:
-            raise RunError(
-                f"cannot listen on {daemon.config.http.listen}: {reason(error)}; set http.listen to a free address"
-            ) from None
-        host, port = runner.addresses[0][:2]
-        yield f"http://{f'[{host}]' if ':' in host else host}:{port}/"
-    finally:
-        await runner.cleanup()
+        found = socket.getaddrinfo(*settings.address, type=socket.SOCK_STREAM)
+        for number, (family, *_, address) in enumerate(dict.fromkeys(found)):
+            try:
+                listener = socket.create_server(address, family=family, backlog=BACKLOG)
+            except OSError as error:
+                if number and error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                    continue
+                raise
+            listener.setblocking(False)
+            yield listener
+    except (OSError, UnicodeError) as error:
+        raise RunError(
+            f"cannot listen on {settings.listen}: {reason(error)}; set http.listen to a free address"
+        ) from None
 
 
-def build_app(daemon: Daemon, token: str | None) -> web.Application:
+def build_app(
+    daemon: Daemon, token: str | None, connections: Connections, answers: Answers
+) -> web.Application:
     routes, metrics = web.RouteTableDef(), Metrics(daemon)
+
+    async def shared(listing: Callable[..., Json], *terms: Hashable) -> web.Response:
+        async def make() -> bytes:
+            return _dumped(listing(daemon, *terms))
+
+        return _json(await answers.share((listing, terms), make))
+
+    @web.middleware
+    async def _in_turn(request: web.Request, handler: Handler) -> web.StreamResponse:
+        with connections.busy(request.transport):
+            async with connections.turns.take():
+                crowded = connections.crowded
+            response = await handler(request)
+        if crowded:
+            response.force_close()
+        return response
+
+    @web.middleware
+    async def _only_with_the_token(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if daemon.config.http.token_for_reading and request.method != "POST" and request.path != "/healthz":
+            _authorise_reading(request, token or "")
+        return await handler(request)
 
     @routes.get("/metrics")
     async def _metrics(_: web.Request) -> web.Response:
-        return web.Response(body=metrics.render(), headers={"Content-Type": PROMETHEUS_TEXT})
+        async def make() -> bytes:
+            return metrics.render()
+
+        return web.Response(
+            body=await answers.share("metrics", make), headers={"Content-Type": PROMETHEUS_TEXT}
+        )
 
     @routes.get("/healthz")
     async def _health(_: web.Request) -> web.Response:
@@ -85,29 +154,38 @@ def build_app(daemon: Daemon, token: str | None) -> web.Application:
 
     @routes.get("/api/status")
     async def _status(_: web.Request) -> web.Response:
-        return _json(status(daemon))
+        return await shared(status)
 
     @routes.get("/api/plan")
     async def _plan(_: web.Request) -> web.Response:
-        return _json(listings.plan(daemon))
+        return await shared(listings.plan)
 
     @routes.get("/api/history")
     async def _history(request: web.Request) -> web.Response:
-        return _json(listings.history(daemon, _hours(request, default=24)))
+        return await shared(listings.history, _hours(request, default=24))
 
     @routes.get("/api/bids")
     async def _bids(request: web.Request) -> web.Response:
         if (wanted := request.query.get("status")) not in (None, *listings.STATUSES):
             raise web.HTTPBadRequest(text=f"status must be one of {', '.join(listings.STATUSES)}")
-        return _json(listings.bids(daemon, _hours(request, default=0), wanted))
+        return await shared(listings.bids, _hours(request, default=0), wanted)
 
     @routes.get("/api/positions")
     async def _positions(request: web.Request) -> web.Response:
-        return _json(listings.positions(daemon, _hours(request, default=0)))
+        async def make() -> bytes:
+            heading, positions = listings.heading(daemon), list(daemon.core.trading.ledger.positions.values())
+            since_s = daemon.core.now_s - hours * HOUR_S
+            return await asyncio.to_thread(lambda: _dumped(heading | listings.positions(positions, since_s)))
+
+        hours = _hours(request, default=0)
+        return _json(await answers.share(("positions", hours), make))
 
     @routes.get("/api/headroom")
     async def _headroom(_: web.Request) -> web.Response:
-        return _json(listings.heading(daemon) | await daemon.bulletins.headroom())
+        async def make() -> bytes:
+            return _dumped(listings.heading(daemon) | await daemon.bulletins.headroom())
+
+        return _json(await answers.share("headroom", make))
 
     @routes.post("/api/awards")
     async def _awards(request: web.Request) -> web.Response:
@@ -129,9 +207,13 @@ def build_app(daemon: Daemon, token: str | None) -> web.Application:
                 text=f"{error}; send it again", headers={"Retry-After": "10"}
             ) from None
         warnings = {"warnings": receipt.warnings} if receipt.warnings or layout is POSITIONS else {}
-        return _json({"changed": [deal_row(deal) for deal in receipt.changed]} | warnings)
+        rows = await asyncio.to_thread(list[Json], map(deal_row, receipt.changed))
+        return _json(_dumped({"changed": rows} | warnings))
 
-    app = web.Application(client_max_size=LIMITS.size_bytes, middlewares=[_uniform_answers])
+    app = web.Application(
+        client_max_size=LIMITS.size_bytes,
+        middlewares=[_in_turn, _uniform_answers, _only_with_the_token],
+    )
     app.add_routes([*routes, *page_routes()])
     return app
 
@@ -151,8 +233,12 @@ async def _uniform_answers(request: web.Request, handler: Handler) -> web.Stream
     return response
 
 
-def _json(answer: Json) -> web.Response:
-    return web.json_response(text=json.dumps(answer, allow_nan=False))
+def _dumped(answer: Json) -> bytes:
+    return json.dumps(answer, allow_nan=False).encode()
+
+
+def _json(body: bytes) -> web.Response:
+    return web.Response(body=body, content_type="application/json", charset="utf-8")
 
 
 def _hours(request: web.Request, default: int) -> int:
@@ -170,6 +256,19 @@ def _authorise(request: web.Request, token: str | None) -> None:
         raise web.HTTPUnauthorized(
             text="send the token as `Authorization: Bearer TOKEN`", headers={"WWW-Authenticate": "Bearer"}
         )
+
+
+def _authorise_reading(request: web.Request, token: str) -> None:
+    """A browser cannot send a bearer token by itself, so it may give the token as the password of any user."""
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() == "basic":
+        with suppress(ValueError):
+            given = base64.b64decode(given).decode().partition(":")[2]
+    if scheme.lower() not in ("basic", "bearer") or not hmac.compare_digest(
+        ascii(given.strip()), ascii(token)
+    ):
+        text = "send the token as `Authorization: Bearer TOKEN`, or as a password"
+        raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": 'Basic realm="truesoc"'})
 
 
 async def _body(request: web.Request) -> bytes:
