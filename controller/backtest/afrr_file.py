@@ -15,13 +15,14 @@ from controller.config.thresholds import IMPOSSIBLE_LOAD
 from controller.tables.content import FormatError, naming, quoted
 from controller.tables.series import Recording, Samples, read_recording
 from controller.tables.table import Table, open_table
-from controller.times import DAY_S
+from controller.times import DAY_S, iso
 from sim.activation import AHEAD_MW, RecordedSignal, beyond
 
 log = logging.getLogger(__name__)
 
 HOLD_S = 60
 """A sample holds for so long, or for the recording's usual step. After that the link counts as lost."""
+LONGEST_GAP_DAYS = 7
 MOST_MW = 20_000
 MW_PER_UNIT = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 
@@ -43,16 +44,23 @@ def _read(file: Path, version: tuple[int, int], timezone: str) -> tuple[int, Flo
         recording = _recording(table, ZoneInfo(timezone))
     instants_s = recording.instants_s
     step_s = int(np.median(np.diff(instants_s)))
-    if instants_s[-1] + step_s - instants_s[0] > MAX_STRETCH_DAYS * DAY_S:
+    if (gaps_s := np.diff(instants_s, append=instants_s[-1] + step_s)).max() > LONGEST_GAP_DAYS * DAY_S:
+        start_s = int(instants_s[gaps_s.argmax()])
+        gap = f"from {iso(start_s)} to {iso(start_s + int(gaps_s.max()))}"
+        raise FormatError(
+            f"it has no setpoint {gap}, over the limit of {LONGEST_GAP_DAYS} days; check both times"
+        )
+    if gaps_s.sum() > MAX_STRETCH_DAYS * DAY_S:
         raise FormatError(f"it runs on for over the limit of {MAX_STRETCH_DAYS} days; use a shorter span")
-    seconds_s = np.arange(instants_s[0], instants_s[-1] + step_s)
-    latest = instants_s.searchsorted(seconds_s, "right") - 1
-    lost = seconds_s - instants_s[latest] >= max(HOLD_S, step_s)
-    if lost.any():
-        table.notes.warnings.append(f"{lost.sum()} s have no setpoint, and are replayed as a lost link")
+    holds_s = np.minimum(gaps_s, max(HOLD_S, step_s))
+    if lost_s := (gaps_s - holds_s).sum():
+        table.notes.warnings.append(f"{lost_s} s have no setpoint, and are replayed as a lost link")
     for warning in table.notes.warnings:
         log.warning("%s: %s", file, warning)
-    return int(instants_s[0]), np.where(lost, np.nan, recording.values[latest])
+    values_mw = np.column_stack([recording.values, np.full(len(gaps_s), np.nan)])
+    return int(instants_s[0]), np.repeat(
+        values_mw.ravel(), np.column_stack([holds_s, gaps_s - holds_s]).ravel()
+    )
 
 
 def _recording(table: Table, timezone: ZoneInfo) -> Recording:

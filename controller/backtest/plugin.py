@@ -2,7 +2,9 @@
 
 import contextlib
 import hashlib
+import signal
 import sys
+import threading
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,6 +24,23 @@ METHODS = ("run", "measure", "sustains")
 OVERSHOOT = 0.05
 """A model may pass a bound by so much, as an SOC does in its last step. The value is then cut to the bound."""
 MOST_LIMIT_MW = 1e6
+CALL_S = 60
+
+
+class _Overdue(BaseException):
+    """It is no Exception, so that the plug-in does not catch it by chance."""
+
+
+@cache
+def _can_be_interrupted(thread: int) -> bool:
+    """Only the main thread gets signals. Each worker process runs there, but a Dask worker does not."""
+
+    def interrupt(*_: object) -> None:
+        raise _Overdue
+
+    if main := thread == threading.main_thread().ident:
+        signal.signal(signal.SIGALRM, interrupt)
+    return main
 
 
 @dataclass(frozen=True)
@@ -73,15 +92,22 @@ class Plugin:
     def call(self, what: str, function: Callable[..., Any], *args: object) -> Any:
         """What the plug-in prints goes to stderr, since stdout is for results."""
         stdout, sys.stdout = sys.stdout, sys.stderr
+        watched = _can_be_interrupted(threading.get_ident())
         try:
+            if watched:
+                signal.alarm(CALL_S)
             return function(*args)
-        except (Exception, SystemExit) as error:  # noqa: BLE001 - it is the user's code, and may raise anything.
+        except (Exception, SystemExit, _Overdue) as error:  # noqa: BLE001 - it is the user's code, and may raise anything.
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == str(self.file)]
             place = f" at line {lines[-1]}" if lines else ""
             cause = " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")
+            if isinstance(error, _Overdue):
+                self.fail(f"{what.format(*args)} was still running{place} after the limit of {CALL_S} s")
             self.fail(f"{what.format(*args)} failed{place} with {cause[:500]}")
         finally:
+            if watched:
+                signal.alarm(0)
             sys.stdout = stdout
 
     def fail(self, problem: str) -> NoReturn:

@@ -189,23 +189,32 @@ class Accounts:
             else:
                 self._totals.add(after.revenue, less=before.revenue)
 
-    def touched_s(self, changes: Sequence[Change]) -> set[int]:
-        """The starts of the quarter hours whose money these changes may move."""
-        deals = (deal for change in changes for deal in (change.before, change.after) if deal)
-        return {start_s for deal in deals for at_s in quarters_of(deal) for start_s in self._step_of(at_s)}
+    def touched_s(self, changes: Sequence[Change], until_s: float) -> set[int]:
+        """The starts of the quarter hours up to this instant whose money these changes may move."""
+        deals = (
+            deal for change in self._begun(changes, until_s) for deal in (change.before, change.after) if deal
+        )
+        steps = (self._step_of(at_s) for deal in deals for at_s in quarters_of(deal))
+        return {start_s for step in steps for start_s in step if start_s <= until_s}
+
+    def _begun(self, changes: Sequence[Change], at_s: float) -> list[Change]:
+        end_s = at_s + self._market.step_s
+        return [one for one in changes if min(one.after.start_s, (one.before or one.after).start_s) < end_s]
 
     def rebooked(self, changes: Sequence[Change], stored: Iterable[Quarter]) -> list[tuple[Quarter, Quarter]]:
         """Each quarter hour that the changes touch, as it is and as it would be. Changes nothing."""
         self._close()
+        known = {(quarter.shadow, quarter.start_s): quarter for quarter in stored}
+        last_s = max([*self.quarters, *(start_s for _, start_s in known)], default=0)
+        changes = self._begun(changes, last_s)
         edits: dict[int, dict[str, Terms | None]] = {}
         for change in changes:
             for deal, terms in ((change.before, None), (change.after, Terms.of(change.after))):
                 for start_s in quarters_of(deal) if deal else ():
                     edits.setdefault(start_s, {})[change.after.key] = terms
-        known = {(quarter.shadow, quarter.start_s): quarter for quarter in stored}
         known |= {
             (self._shadow, at_s): self.quarters[at_s]
-            for at_s in self.touched_s(changes) & self.quarters.keys()
+            for at_s in self.touched_s(changes, last_s) & self.quarters.keys()
         }
         pairs = []
         for _, keys in groupby(sorted(known), lambda key: (key[0], key[1] // self._market.step_s)):

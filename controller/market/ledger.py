@@ -5,6 +5,7 @@ The tick and the backtest ask this many times a second, so the sums are made whe
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from controller.times import DAY_S
 
 KEEP_DEALS = 2000
 """So many delivered deals stay in memory. A count, and not an age, so that a wrong clock erases no commitment."""
+_NONE_OF_ANY = dict.fromkeys(Product, 0.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,16 +26,19 @@ class _Sums:
     by_product: dict[Product, float]
     sold_mw: dict[Product, float]
     row: tuple[float, ...]
-    """The energy, and then each of RESERVES."""
+    """The energy, each of RESERVES, the energy of the trader's positions, and how many of those there are."""
 
     @classmethod
     def of(cls, deals: Iterable[Deal]) -> "_Sums":
-        power_mw = dict.fromkeys(Product, 0.0)
+        power_mw, firm_mw, positions = _NONE_OF_ANY.copy(), 0.0, 0
         for deal in deals:
-            power_mw[deal.product] += deal.position_mw
+            product, size_mw = deal.product, deal.position_mw
+            power_mw[product] += size_mw
+            if size_mw and isinstance(deal, Position):
+                firm_mw, positions = firm_mw + (0.0 if product in RESERVES else size_mw), positions + 1
         energy_mw = power_mw[Product.DAY_AHEAD] + power_mw[Product.INTRADAY]
         sold_mw = {product: power_mw[product] for product in RESERVES if power_mw[product]}
-        return cls(power_mw, sold_mw, (energy_mw, *(power_mw[product] for product in RESERVES)))
+        return cls(power_mw, sold_mw, (energy_mw, *map(power_mw.__getitem__, RESERVES), firm_mw, positions))
 
 
 _NOTHING = _Sums.of(())
@@ -120,7 +125,7 @@ class Ledger:
         first_day, into_s = divmod(start_s, DAY_S)
         days = range(first_day, (start_s + steps * step_s) // DAY_S + 1)
         rows = np.concatenate([self._days.get(day, _EMPTY_DAY) for day in days], axis=1)
-        rows = rows[:, into_s // QUARTER_S : (into_s + steps * step_s) // QUARTER_S]
+        rows = rows[:-2, into_s // QUARTER_S : (into_s + steps * step_s) // QUARTER_S]
         if step_s > QUARTER_S:
             quarters = rows.reshape(len(rows), steps, step_s // QUARTER_S)
             rows = np.vstack([quarters[0].mean(axis=1), quarters[1:].max(axis=2)])
@@ -130,9 +135,24 @@ class Ledger:
         self, from_s: float, until_s: float
     ) -> tuple[NDArray[np.int64], Floats, dict[Product, Floats]]:
         """The same for each quarter hour of this span that has a deal, after its start."""
-        starts_s = sorted(start_s for start_s in self._sums if from_s - QUARTER_S < start_s < until_s)
-        columns = np.array([self._sums[start_s].row for start_s in starts_s]).reshape(-1, 1 + len(RESERVES)).T
-        return np.array(starts_s, np.int64), columns[0], dict(zip(RESERVES, columns[1:], strict=True))
+        starts_s, rows = self._between(from_s, until_s)
+        owed = rows.any(axis=0)
+        return starts_s[owed], rows[0, owed], dict(zip(RESERVES, rows[1:-2, owed], strict=True))
+
+    def positions_between(
+        self, from_s: float, until_s: float
+    ) -> tuple[NDArray[np.int64], Floats, dict[Product, Floats]]:
+        """The same for those with a position, and with only the energy that the trader has sold elsewhere."""
+        starts_s, rows = self._between(from_s, until_s)
+        firm = rows[-1] > 0
+        return starts_s[firm], rows[-2, firm], dict(zip(RESERVES, rows[1:-2, firm], strict=True))
+
+    def _between(self, from_s: float, until_s: float) -> tuple[NDArray[np.int64], Floats]:
+        days = sorted(day for day in self._days if from_s - DAY_S < day * DAY_S < until_s)
+        starts_s = np.add.outer(DAY_S * np.array(days, np.int64), np.arange(0, DAY_S, QUARTER_S)).ravel()
+        rows = np.concatenate([_EMPTY_DAY[:, :0], *(self._days[day] for day in days)], axis=1)
+        inside = (from_s - QUARTER_S < starts_s) & (starts_s < until_s)
+        return starts_s[inside], rows[:, inside]
 
     def _at(self, instant_s: float) -> _Sums:
         return self._sums.get(int(instant_s) // QUARTER_S * QUARTER_S, _NOTHING)
@@ -149,9 +169,10 @@ class Ledger:
 
     def _add_up(self, quarters_s: Collection[int]) -> None:
         self.revision += bool(quarters_s)
+        sums_of = cache(lambda *keys: _Sums.of(filter(None, map(self.get, keys))))
         for quarter_s in quarters_s:
             if deals := self._deals[quarter_s]:
-                self._sums[quarter_s] = _Sums.of(deals.values())
+                self._sums[quarter_s] = sums_of(*deals)
             else:
                 del self._deals[quarter_s]
                 self._sums.pop(quarter_s, None)

@@ -7,6 +7,7 @@ it each column is stored as the changes of a whole number, which are small and c
 import math
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -81,22 +82,26 @@ def encode(rows: Sequence[Row], decimals: Decimals) -> bytes:
 
 def decode(data: bytes, name: str) -> Iterator[Batch | None]:
     """The batches of a file, with None for each damaged stretch. Raises InputError for a newer format."""
+    sound = list(_bodies(data))
+    versions = Counter(version for version, body in sound if body)
+    for version, body in sound:
+        # The checksum leaves the format out. A stray one among others is damage, and no newer truesoc.
+        if body and version > FORMAT and (versions[version] > 1 or len(versions) == 1):
+            raise InputError(
+                f"{name} has format {version}, and this truesoc knows only up to {FORMAT}; upgrade it"
+            )
+        yield _batch(zlib.decompress(body)) if body and version == FORMAT else None
+
+
+def _bodies(data: bytes) -> Iterator[tuple[int, bytes | None]]:
     start = 0
-    while start < len(data):
+    while 0 <= start < len(data):
         body_start = start + _HEADER.size
         magic, version, length, checksum = _HEADER.unpack(data[start:body_start].ljust(_HEADER.size, b"\0"))
         body = data[body_start : body_start + length] if magic == _MAGIC else b""
-        if body and zlib.crc32(body) == checksum:
-            if version > FORMAT:
-                raise InputError(
-                    f"{name} has format {version}, and this truesoc knows only up to {FORMAT}; use a newer one"
-                )
-            yield _batch(zlib.decompress(body))
-            start = body_start + length
-        else:
-            yield None
-            if (start := data.find(_MAGIC, start + 1)) < 0:
-                return
+        whole = body and zlib.crc32(body) == checksum
+        yield version, body if whole else None
+        start = body_start + length if whole else data.find(_MAGIC, start + 1)
 
 
 def _batch(plain: bytes) -> Batch:

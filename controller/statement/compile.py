@@ -46,9 +46,14 @@ def compile_statement(config: Config, store: Reader, period: Period) -> Json:
     if carried and has_carried:
         total.revenue.add(carried.revenue)
 
-    deals, spans = store.deals(*span), store.spans(*span)
-    delivered = [deal for deal in deals if period.overlap_s(deal.start_s, deal.end_s)]
-    rows = [(deal, deal_row(deal) | {"revenue_eur": earned_eur[deal.key]}) for deal in delivered]
+    bids: list[Json] = []
+    positions: list[Json] = []
+    corrections, spans = [], store.spans(*span)
+    for deal in store.deals(*span):
+        corrections += list(_corrections(deal, period))
+        if period.overlap_s(deal.start_s, deal.end_s):
+            row = deal_row(deal) | {"revenue_eur": earned_eur[deal.key]}
+            (bids if isinstance(deal, Bid) else positions).append(row)
     recalibrations = store.rows(Recalibration, "recalibrations", *span)
     capacities = store.rows(CapacityRow, "capacities", *span)
     return {
@@ -64,9 +69,9 @@ def compile_statement(config: Config, store: Reader, period: Period) -> Json:
         **summary_row(total, battery.energy_mwh),
         "days": [{"day": day.isoformat()} | summary_row(days[day], battery.energy_mwh) for day in days],
         "before_days": revenue_row(carried.revenue) if carried and has_carried else None,
-        "bids": [row for deal, row in rows if isinstance(deal, Bid)],
-        "positions": [row for deal, row in rows if not isinstance(deal, Bid)],
-        "corrections": [row for deal in deals for row in _corrections(deal, period)],
+        "bids": bids,
+        "positions": positions,
+        "corrections": corrections,
         "recalibrations": [_recalibration(found) for found in recalibrations],
         "capacity": [_capacity(known, calendar) for known in capacities],
         "alarms": [_span(one, period) for one in spans if one.kind == "alarm"],

@@ -128,3 +128,12 @@ def test_a_full_call_is_followed_for_a_whole_block(tmp_path, call_mw):
     assert size_mw >= 4
     assert run.afrr_called_mwh == approx(4 * size_mw, rel=0.03)
     assert run.imbalance_eur == approx(0, abs=20)
+
+
+def test_a_row_that_is_a_year_early_is_named(tmp_path):
+    times = "2023-06-01T00:00:00Z", *(f"2024-06-01T00:00:0{n}Z" for n in range(1, 9))
+    (file := tmp_path / "calls.csv").write_text(
+        "time,setpoint_mw\n" + "".join(f"{time},1\n" for time in times)
+    )
+    with pytest.raises(InputError, match="no setpoint from 2023-06-01T00:00:00Z to 2024-06-01T00:00:01Z"):
+        read_afrr(file, make_config())

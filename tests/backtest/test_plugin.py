@@ -229,3 +229,12 @@ def test_the_manuals_example_runs_and_the_manual_has_every_kind(tmp_path):
     assert (run.plant, run.shortfall_share) == ("shrunk.py:Shrunk", 0)
     assert run.fcr_revenue_eur > 0
     assert [name for name in NAMES if f"`{name}`" not in manual] == []
+
+
+def test_a_call_that_hangs_ends_with_one_message(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.backtest.plugin.CALL_S", 1)
+    hangs = plugin(tmp_path, "def run(self, power_mw, seconds):\n    __import__('time').sleep(600)")
+    with pytest.raises(
+        InputError, match=r"run\(0, 60\) was still running at line \d+ after the limit of 1 s"
+    ):
+        build_plant(make_config(), 0, model=choose_model(hangs)).advance(60)

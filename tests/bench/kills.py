@@ -219,7 +219,7 @@ def is_alive(process):
 def faults(state, trader):
     with copy_of(state / "truesoc.db") as copy:
         store = Reader(copy)
-        deals, quarters, memory = store.deals(0, 4e9), list(store.quarters(0, 4e9)), store.memory
+        deals, quarters, memory = list(store.deals(0, 4e9)), list(store.quarters(0, 4e9)), store.memory
     kept = {deal.id: [(abs(version.power_mw), version.price) for version in deal.versions] for deal in deals}
     said = {
         key: [(row.get("awarded_mw", row.get("size_mw")), row["price"]) for row in rows]

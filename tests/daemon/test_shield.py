@@ -2,12 +2,12 @@
 
 import asyncio
 import threading
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
-import aiohttp
 import psutil
 import pytest
 
@@ -54,7 +54,10 @@ async def test_reading_can_need_the_token(tmp_path):
             async with site.http.get(site.daemon.url + path, **more) as response:
                 return response.status
 
-        basic = [{"Authorization": aiohttp.BasicAuth("anyone", word).encode()} for word in (TOKEN, "wrong")]
+        basic = [
+            {"Authorization": "Basic " + b64encode(f"anyone:{word}".encode()).decode()}
+            for word in (TOKEN, "wrong")
+        ]
         for path in ("", "metrics", "api/status", "static/charts.js"):
             given = {}, {"Authorization": "Basic !"}, basic[1], basic[0], {"Authorization": f"Bearer {TOKEN}"}
             assert [await status(path, headers=headers) for headers in given] == [401, 401, 401, 200, 200]

@@ -136,7 +136,7 @@ def test_late_corrections_end_where_the_right_deals_would_have_from_the_start(me
         if forgetful and quarter % 4 == 3:
             late = Accounts(CONFIG, late.revenue)
         changes = review([Position(name, (version,))], ledger.get)
-        before = [stored[start_s] for start_s in late.touched_s(changes) & stored.keys()]
+        before = [stored[start_s] for start_s in late.touched_s(changes, float("inf")) & stored.keys()]
         stored |= {after.start_s: after.copy() for _, after in late.rebooked(changes, before)}
         ledger.record(change.after for change in changes)
         late.rebook(changes, before)

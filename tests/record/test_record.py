@@ -105,3 +105,11 @@ def test_whole_days_are_kept_by_count_so_a_wrong_clock_erases_one_at_most(tmp_pa
     for day in (0, 1, 2, 3, 4, 9000):
         folder.append([row(START_S + day * DAY_S)], DECIMALS, 3)
     assert [file.stem for file in folder.files()] == ["2024-06-03", "2024-06-04", "2024-06-05", "2049-01-21"]
+
+
+@pytest.mark.parametrize("version", [0, 3, 129])
+def test_a_flipped_format_among_sound_batches_is_a_gap(version):
+    batch = encode([row(START_S)], Decimals.of(10, 10))
+    place = batch.index(1, 4)
+    flipped = batch[:place] + bytes([version]) + batch[place + 1 :]
+    assert [one is None for one in decode(batch + flipped + batch, "day.rec")] == [False, True, False]

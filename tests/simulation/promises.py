@@ -36,7 +36,7 @@ PASSING = {
         "frequency_unknown",
     ),
     *("limit_implausible", "afrr_setpoint_lost", "store_failing", "store_damaged", "record_failing"),
-    *("outbox_failing", "inbox_failing", "bidding_held", "plan_stale"),
+    *("outbox_failing", "inbox_failing", "bidding_held", "plan_stale", "cell_out_of_range"),
 }
 OF_THE_PAST = {"gate_missed", "bid_cut", "cycle_budget_spent"}
 """These tell of what has happened, for a day or more."""
@@ -62,17 +62,19 @@ class Promises:
     def __init__(self, world):
         self._world, self._said = world, (None, set())
         self.pay, self.recovery, self._verdicts = Pay(world), Recovery(world), Verdicts(world)
-        self._alarms = Alarms(world)
+        self._alarms, self._clock = Alarms(world), Clock(world)
 
     def after_a_start(self):
         self.pay.after_a_start()
         self._alarms.after_a_start()
         self._verdicts.after_a_start()
+        self._clock.after_a_start()
 
     def after_a_tick(self, testing):
         world = self._world
         self._note_changes()
         world.check(commands_are_safe, world)
+        world.check(self._clock.after_a_tick)
         world.check(self.pay.after_a_tick)
         world.check(self._alarms.after_a_tick, self.pay.lost_s)
         world.check(self._verdicts.after_a_tick)
@@ -311,6 +313,36 @@ class Alarms:
                 continue
             if expected and seconds > due_s and not alarms & {*expected, "device_down"}:
                 raise Broken("alarm", f"{name} has lasted {seconds:.0f} s, with no {expected[0]}")
+
+
+class Clock:
+    """A time that has only just appeared is neither gone by nor dealt on."""
+
+    def __init__(self, world):
+        self._world, self._before = world, None
+
+    def after_a_start(self):
+        self._before = None
+
+    def after_a_tick(self):
+        world, core = self._world, self._world.daemon.core
+        bids, error_s = set(core.trading.ledger.bids), world.clock_error_s
+        before, self._before = self._before, (error_s, world.skew_s, bids)
+        if before is None or core.now_s != world.daemon.clock():
+            return
+        if abs(error_s - world.skew_s) > 60 and (
+            "clock_doubtful" not in world.daemon.alarms or bids - before[2]
+        ):
+            raise Broken("clock", "the clock is in doubt, and there is no alarm or a new bid")
+        if before[0] == before[1] == 0 and abs(world.skew_s) > 60 and not self._has_been_wrong:
+            raise Broken("clock", f"a step of {error_s} s was followed at once")
+
+    @property
+    def _has_been_wrong(self):
+        """It may follow the clock back to a time that it has believed before."""
+        world = self._world
+        steps = (event for event in world.script.events if event.name == "clock step")
+        return any(world.script.start_s + event.end_s <= world.now_s for event in steps)
 
 
 class Verdicts:

@@ -11,7 +11,6 @@ from controller.availability.availability import Availability
 from controller.availability.direction import DIRECTIONS, Direction
 from controller.availability.needs import need, window
 from controller.availability.power import Cause, Limit, power_in, power_over
-from controller.config.reserves import RESERVES
 from controller.config.site import Site
 from controller.core.trading.course import Course
 from controller.margins.policy import Estimate
@@ -94,9 +93,9 @@ def _capacity_troubles(site: Site, ledger: Ledger, span_s: Span) -> list[Trouble
     """Where the SOC cannot be known: runs of positions that no battery of this size could deliver, from any SOC."""
     battery, found, last_s = site.battery, [], 0
     low, high = battery.soc_min, battery.soc_max
-    for start_s in _position_quarters_s(ledger, *span_s):
-        floor, ceiling = window(site, ledger.sold_mw(start_s))
-        change = battery.soc_change_at(_positions_mw(ledger, start_s), QUARTER_S / HOUR_S)
+    starts_s, firm_mw, sold_mw = ledger.positions_between(*span_s)
+    columns = starts_s, site.soc_changes(firm_mw) * QUARTER_S / site.step_s, *window(site, sold_mw)
+    for start_s, change, floor, ceiling in zip(*(column.tolist() for column in columns), strict=True):
         if start_s != last_s + QUARTER_S or not change:
             low, high = floor, ceiling
         low, high, last_s = max(low + change, floor), min(high + change, ceiling), start_s
@@ -111,8 +110,8 @@ def _energy_troubles(course: Course, auctions: Auctions) -> list[Trouble]:
     site, ledger, can_trade = course.site, auctions.ledger, tradable(course, auctions)
     starts_s = range(course.start_s, course.start_s + course.steps * site.step_s, site.step_s)
     firm_mw = np.zeros(course.steps)
-    for quarter_s in _position_quarters_s(ledger, course.now_s, starts_s.stop):
-        firm_mw[course.step_at(quarter_s)] += _positions_mw(ledger, quarter_s) * QUARTER_S / site.step_s
+    quarters_s, quarters_mw, _ = ledger.positions_between(course.now_s, starts_s.stop)
+    np.add.at(firm_mw, (quarters_s - course.start_s) // site.step_s, quarters_mw * QUARTER_S / site.step_s)
     misses = course.misses(*course.choices_mw(can_trade, firm_mw), *course.corridor(room=0))
     first, found = course.step_at(course.now_s + 60 * site.config.market.intraday.lead_minutes), []
     for step, (start_s, miss) in enumerate(zip(starts_s, misses, strict=True)):
@@ -137,22 +136,6 @@ def tradable(course: Course, auctions: Auctions) -> Mask:
         if auction.product is Product.DAY_AHEAD:
             steps |= (starts_s >= auction.start_s) & (starts_s < auction.end_s)
     return np.asarray(steps | market.planned_imbalance)
-
-
-def _position_quarters_s(ledger: Ledger, from_s: float, until_s: float) -> list[int]:
-    first_s, quarters_s = int(from_s) // QUARTER_S * QUARTER_S, set[int]()
-    for deal in ledger.positions.values():
-        if (version := deal.versions[-1]).power_mw and version.end_s > first_s:
-            quarters_s.update(
-                range(max(version.start_s, first_s), int(min(version.end_s, until_s)), QUARTER_S)
-            )
-    return sorted(quarters_s)
-
-
-def _positions_mw(ledger: Ledger, at_s: int) -> float:
-    """The energy that the trader has sold elsewhere."""
-    deals = ledger.deals_at(at_s)
-    return sum(d.position_mw for d in deals if isinstance(d, Position) and d.product not in RESERVES)
 
 
 def _joined(ledger: Ledger, found: Iterable[tuple[int, str]], step_s: int) -> list[Trouble]:

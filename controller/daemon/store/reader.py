@@ -121,14 +121,14 @@ class Reader:
         rows = self._run("SELECT name, json, crc FROM state WHERE name IN ('memory', 'filters')")
         return decode_memory({name: verified(text, crc) for name, text, crc in rows})
 
-    def deals(self, start_s: float, end_s: float) -> list[Deal]:
+    def deals(self, start_s: float, end_s: float) -> Iterator[Deal]:
         """Those that are delivered in the span, or were last changed in it or later."""
         rows = self._run(
             "SELECT key, key, json, crc FROM deals WHERE (end_s > ?1 AND start_s < ?2) OR changed_s >= ?1 "
             "ORDER BY start_s, key",
             (start_s, end_s),
         )
-        return list(readable(rows, decode_deal, self.damaged["deals"]))
+        return readable(rows, decode_deal, self.damaged["deals"])
 
     def quarters(self, start_s: float, end_s: float) -> Iterator[Quarter]:
         query = "SELECT start_s, json, crc FROM quarters WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
@@ -172,7 +172,7 @@ def deals_due(config: Config, start_s: float, end_s: float) -> list[Deal]:
     if not (file := StateFolder(config.state_dir).store).exists():
         return []
     with copy_of(file) as copy:
-        deals = (reader := Reader(copy)).deals(start_s, end_s)
+        deals = list((reader := Reader(copy)).deals(start_s, end_s))
         for lack in reader.lacks:
             raise StoreDamaged(lack)
     return [

@@ -122,11 +122,7 @@ class StoreWriter:
 
         Returns the quarter hours of these deals that the store has.
         """
-        begun_s = {
-            start_s
-            for start_s in self._core.trading.accounts.touched_s(changes)
-            if start_s <= self._core.now_s
-        }
+        begun_s = self._core.trading.accounts.touched_s(changes, self._core.now_s)
         try:
             quarters = await self._disk.call(self.store.quarters, begun_s) if begun_s else []
         except STORE_ERRORS as error:

@@ -38,12 +38,11 @@ def bids(daemon: Daemon, hours: float, status: str | None) -> Json:
     }
 
 
-def positions(known: Iterable[Position], since_s: float) -> Json:
+def current(positions: Iterable[Position], since_s: float) -> list[Position]:
     """There may be thousands. A position never changes, so this can run in a thread."""
-    current = sorted(
-        (deal for deal in known if deal.end_s > since_s), key=lambda deal: (deal.start_s, deal.id)
+    return sorted(
+        (deal for deal in positions if deal.end_s > since_s), key=lambda deal: (deal.start_s, deal.id)
     )
-    return {"positions": [deal_row(position) for position in current]}
 
 
 def history(daemon: Daemon, hours: float) -> Json:

@@ -8,7 +8,7 @@ import json
 import logging
 import re
 import socket
-from collections.abc import AsyncIterator, Callable, Hashable, Iterator
+from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from ipaddress import ip_address
@@ -30,6 +30,7 @@ from controller.daemon.web.shield import BACKLOG, Answers, Connections
 from controller.daemon.web.status import status
 from controller.daemon.web.topics.metric import Json
 from controller.errors import InputError, RunError
+from controller.market.deals import Deal
 from controller.market.review import Refused
 from controller.tables.records import Layout
 from controller.times import HOUR_S
@@ -39,6 +40,7 @@ from drivers.errors import reason
 log = logging.getLogger(__name__)
 
 BODY_S = 20
+PIECE_BYTES = 1 << 16
 PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -175,7 +177,8 @@ def build_app(
         async def make() -> bytes:
             heading, positions = listings.heading(daemon), list(daemon.core.trading.ledger.positions.values())
             since_s = daemon.core.now_s - hours * HOUR_S
-            return await asyncio.to_thread(lambda: _dumped(heading | listings.positions(positions, since_s)))
+            current = await asyncio.to_thread(listings.current, positions, since_s)
+            return await asyncio.to_thread(_dumped_rows, "positions", current, heading)
 
         hours = _hours(request, default=0)
         return _json(await answers.share(("positions", hours), make))
@@ -207,8 +210,7 @@ def build_app(
                 text=f"{error}; send it again", headers={"Retry-After": "10"}
             ) from None
         warnings = {"warnings": receipt.warnings} if receipt.warnings or layout is POSITIONS else {}
-        rows = await asyncio.to_thread(list[Json], map(deal_row, receipt.changed))
-        return _json(_dumped({"changed": rows} | warnings))
+        return _json(await asyncio.to_thread(_dumped_rows, "changed", receipt.changed, warnings))
 
     app = web.Application(
         client_max_size=LIMITS.size_bytes,
@@ -237,8 +239,21 @@ def _dumped(answer: Json) -> bytes:
     return json.dumps(answer, allow_nan=False).encode()
 
 
+def _dumped_rows(name: str, deals: Iterable[Deal], more: Json) -> bytes:
+    """For a thread. One call of `dumps` for thousands of deals would keep the interpreter to itself."""
+    rows = b", ".join(_dumped(deal_row(deal)) for deal in deals)
+    return _dumped(more | {name: []}).removesuffix(b"]}") + rows + b"]}"
+
+
 def _json(body: bytes) -> web.Response:
-    return web.Response(body=body, content_type="application/json", charset="utf-8")
+    """A large answer goes out in pieces, or each client's buffer would hold a copy of it."""
+
+    async def pieces() -> AsyncIterator[bytes]:
+        for start in range(0, len(body), PIECE_BYTES):
+            yield body[start : start + PIECE_BYTES]
+
+    headers = {"Content-Type": "application/json; charset=utf-8", "Content-Length": str(len(body))}
+    return web.Response(body=pieces() if len(body) > PIECE_BYTES else body, headers=headers)
 
 
 def _hours(request: web.Request, default: int) -> int:

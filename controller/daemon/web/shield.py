@@ -10,6 +10,7 @@ import contextlib
 import logging
 import math
 import socket
+import struct
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator
 
@@ -19,10 +20,12 @@ log = logging.getLogger(__name__)
 
 MOST_CONNECTIONS, BACKLOG = 64, 1024
 PATIENCE_S = 0.25
-"""While others wait, a connection that has had no request under way for this long is cut."""
+"""While others wait, a connection that has had no request under way, and has read nothing, for this long is cut."""
 SHARE, LEAST_TURN_S, BURST_S = 0.25, 0.0003, 0.1
 """Of the time. A turn counts as at least so long, and so much time that went unused can be made up."""
 RETRY_S = 0.02
+_LAST_DATA_SENT = struct.Struct("44xI")
+"""In ms, in Linux's `struct tcp_info`."""
 
 
 class Turns:
@@ -106,12 +109,29 @@ class Connections:
                 self._sockets[transport], self._idle_since_s[transport] = own, time.monotonic()
 
     def close(self) -> None:
-        for transport in self._sockets:
-            transport.abort()
+        for own in self._sockets.values():
+            _cut(own)
 
     async def _make_room(self) -> None:
         while self.crowded:
-            idlest = min(self._sockets, key=self._idle_since_s.__getitem__)
-            if overdue := time.monotonic() - self._idle_since_s[idlest] > PATIENCE_S:
-                idlest.abort()
-            await asyncio.sleep(0 if overdue else RETRY_S)
+            for transport, own in self._sockets.items():
+                if min(time.monotonic() - self._idle_since_s[transport], _silent_s(own)) > PATIENCE_S:
+                    self._idle_since_s[transport] = math.inf
+                    _cut(own)
+                    break
+            else:
+                await asyncio.sleep(RETRY_S)
+            await asyncio.sleep(0)
+
+
+def _silent_s(own: socket.socket) -> float:
+    """Since the kernel last got data out. A large answer that is being read is not idle."""
+    info = own.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_DATA_SENT.size)
+    return float(_LAST_DATA_SENT.unpack(info)[0]) / 1000
+
+
+def _cut(own: socket.socket) -> None:
+    """To the server it looks as if the client had gone, which it copes with in any state."""
+    with contextlib.suppress(OSError):  # It may have gone already.
+        own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        own.shutdown(socket.SHUT_RDWR)

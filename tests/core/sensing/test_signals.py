@@ -92,3 +92,12 @@ def test_implausible_cell_values_are_only_unknown():
     shown = {"cell_max_v": 3400.0, "cell_min_v": 3.2, "soh": 0.0}
     snapshot = Field(Device(shows=lambda t, reading: shown)).run(1).core.snapshot
     assert (snapshot.cell_max_v, snapshot.cell_min_v, snapshot.soh, snapshot.doubt) == (None, 3.2, None, None)
+
+
+@pytest.mark.parametrize("shown", [{"cell_min_v": 2.25}, {"cell_max_v": 3.95}, {"cell_min_v": 1.1}])
+@pytest.mark.parametrize(("seconds", "alarms"), [(2, set()), (40, {"cell_out_of_range"})])
+def test_a_cell_that_stays_far_out_raises_an_alarm(shown, seconds, alarms):
+    device = Device()
+    device.shows = lambda t, reading: 10 <= t < 10 + seconds and shown
+    field = Field(device, fcr_mw=3).run(60)
+    assert (set(field.first_alarms), field.alarms) == (alarms, {})

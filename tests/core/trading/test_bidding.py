@@ -263,3 +263,11 @@ def test_a_start_in_mid_step_makes_one_plan():
     top.plan()
     top.tick()
     assert top.core.plan_wanted is None
+
+
+def test_a_first_start_within_a_step_makes_one_plan():
+    top = BenchTop(start_s=MIDNIGHT + 4 * HOUR + 990, market__awards="accept")
+    top.tick()
+    assert top.plan()
+    top.tick()
+    assert top.core.plan_wanted is None
