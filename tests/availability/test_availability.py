@@ -122,3 +122,12 @@ def test_an_excuse_covers_only_its_own_direction_and_kind(direction, afrr):
         True,
         False,
     ]
+
+
+def test_a_limit_with_only_one_end_holds_only_from_it_or_until_it():
+    limits = [
+        Limit(Cause.RATING, (9, 9)),
+        Limit(Cause.OUTAGE, (1, 9), start_s=6),
+        Limit(Cause.GRID, (9, 2), end_s=3),
+    ]
+    assert power_over(limits, np.arange(0, 9, 3), 3).tolist() == [[9, 9, 1], [2, 9, 9]]

@@ -21,8 +21,8 @@ PROGRESS = 0.01
 """Of rated power. A device that gains this much on its setpoint is on its way."""
 PATIENCE_UNDER_WAY = 3
 """Times `doubt_seconds`, for the next such gain once the device has shown that it moves."""
-RETRY_DOUBTS = 6
-"""A device that did not follow is tried again after this many times `doubt_seconds`."""
+RETRY_DOUBTS, RETRY_TICKS = 6, 2
+"""A device that did not follow is tried again after this many times `doubt_seconds`, and this many ticks."""
 LAPSE_WINDOW_DOUBTS = 12
 """Lapses add up over this many times `doubt_seconds`."""
 IDLE = 0.01
@@ -44,7 +44,7 @@ class Follower:
         control = config.control
         self._rated_mw, self._doubt_s = config.battery.power_mw, control.doubt_seconds
         self._commands, self._powers, self.distrust = commands, powers, distrust
-        self._retry_s = RETRY_DOUBTS * max(control.doubt_seconds, control.tick_seconds)
+        self._retry_s = max(RETRY_DOUBTS * control.doubt_seconds, RETRY_TICKS * control.tick_seconds)
         self._setpoints = Channel(control.doubt_seconds)
         self._droops = Channel(config.market.fcr.response_seconds)
         self._sent: Command | None = None

@@ -73,6 +73,7 @@ async def test_an_award_that_cannot_be_true_refuses_its_whole_message(tmp_path):
         await site.tick()
         metrics = await site.metrics()
         assert (metrics["awards_refused_total"], metrics["alarm{award_refused}"]) == (4, 1)
+        assert site.daemon.alarms["award_refused"].text.startswith("HTTP: ")
         await site.start()
         assert (await site.get("api/bids"))["bids"] == before
 
