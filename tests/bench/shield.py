@@ -86,7 +86,10 @@ async def read(url, seconds):
 async def idle(url, seconds):
     host, port = url.split("/")[2].split(":")
     resource.setrlimit(resource.RLIMIT_NOFILE, (2 * IDLERS, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-    opened = await asyncio.gather(*(asyncio.open_connection(host, port) for _ in range(IDLERS)))
+    # The daemon may cut the first ones before this process has seen them open.
+    opened = await asyncio.gather(
+        *(asyncio.open_connection(host, port) for _ in range(IDLERS)), return_exceptions=True
+    )
     began_s = time.monotonic()
     async with aiohttp.ClientSession() as http, http.get(f"{url}metrics"):
         print(f"{len(opened)} sockets; a scrape behind them took {time.monotonic() - began_s:.1f} s")

@@ -23,7 +23,7 @@ PATIENCE_S = 0.25
 """While others wait, a connection that has had no request under way, and has read nothing, for this long is cut."""
 SHARE, LEAST_TURN_S, BURST_S = 0.25, 0.0003, 0.1
 """Of the time. A turn counts as at least so long, and so much time that went unused can be made up."""
-RETRY_S = 0.02
+RETRY_S, CROWDED_S = 0.02, 2
 _LAST_DATA_SENT = struct.Struct("44xI")
 """In ms, in Linux's `struct tcp_info`."""
 
@@ -66,13 +66,18 @@ class Answers:
 
 class Connections:
     def __init__(self) -> None:
-        self.turns = Turns()
+        self.turns, self._full_s = Turns(), -math.inf
         self._idle_since_s: dict[asyncio.BaseTransport, float] = {}
         """Infinite while a request is under way."""
         self._sockets: dict[asyncio.Transport, socket.socket] = {}
 
     @property
     def crowded(self) -> bool:
+        """Whether a connection has lately had to wait. None is kept alive then, so that all take turns."""
+        return time.monotonic() - self._full_s < CROWDED_S
+
+    @property
+    def _full(self) -> bool:
         # A transport that is closing may hold its socket for as long as its answer goes unread.
         for transport in [transport for transport, own in self._sockets.items() if own.fileno() < 0]:
             del self._sockets[transport], self._idle_since_s[transport]
@@ -113,7 +118,8 @@ class Connections:
             _cut(own)
 
     async def _make_room(self) -> None:
-        while self.crowded:
+        while self._full:
+            self._full_s = time.monotonic()
             for transport, own in self._sockets.items():
                 if min(time.monotonic() - self._idle_since_s[transport], _silent_s(own)) > PATIENCE_S:
                     self._idle_since_s[transport] = math.inf
