@@ -32,7 +32,7 @@ def steady_s() -> float:
 class CheckedClock:
     def __init__(self, wall: Clock, steady: Clock, stored_s: float | None) -> None:
         """`stored_s` is the latest time that the store has seen."""
-        self._wall, self._steady = wall, steady
+        self.wall, self._steady = wall, steady
         now_s = self._trusted_since_s = steady()
         self._offset_s = wall() - now_s
         """From the steady clock to the time that is gone by."""
@@ -49,7 +49,7 @@ class CheckedClock:
 
     def __call__(self) -> float:
         now_s = self._steady()
-        wall_s = self._wall()
+        wall_s = self.wall()
         offset_s, step_s = wall_s - now_s, wall_s - now_s - self._offset_s
         if abs(offset_s - self._shown[0]) > SMALL_STEP_S:
             self._shown = offset_s, now_s
@@ -65,7 +65,7 @@ class CheckedClock:
     def follow(self) -> None:
         """Go by the system's clock from now on."""
         now_s = self._steady()
-        offset_s = self._wall() - now_s
+        offset_s = self.wall() - now_s
         log.warning("going by the system's clock again, a step of %+.0f s", offset_s - self._offset_s)
         if not self._guessing:
             self.steps_s.append(offset_s - self._offset_s)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+import operator
 import signal
 import sys
 import time
@@ -91,14 +92,15 @@ class Service:
     async def _keep_ticking(self, stop: asyncio.Event) -> None:
         """The cadence is on the monotonic clock. The wall clock only sets its phase."""
         daemon, due, on_the_beat = self._daemon, time.monotonic(), False
-        offset_s = daemon.clock() - due
+        offsets_s = self._offsets_s()
         while not stop.is_set():
             daemon.lateness.add(max(time.monotonic() - due, 0))
             await daemon.tick()
             self._notifier.send("WATCHDOG=1", f"STATUS={self._summary()}")
 
             wall_s, now = daemon.clock(), time.monotonic()
-            step_s, offset_s = wall_s - now - offset_s, wall_s - now
+            before_s, offsets_s = offsets_s, self._offsets_s()
+            step_s = max(map(operator.sub, offsets_s, before_s), key=abs)
             if abs(step_s) > CLOCK_STEP_S:
                 self._after_clock_step(step_s)
                 on_the_beat = False
@@ -113,6 +115,10 @@ class Service:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(due):
                     await stop.wait()
+
+    def _offsets_s(self) -> list[float]:
+        """The scheduler goes by the system's clock, even while the daemon does not."""
+        return [clock() - time.monotonic() for clock in (self._daemon.clock, self._daemon.checked_clock.wall)]
 
     def _after_clock_step(self, step_s: float) -> None:
         log.warning("the system clock has stepped by %+.0f s", step_s)
