@@ -191,7 +191,8 @@ async def test_the_scheduler_plans_on_the_hour_and_is_set_right_after_a_clock_st
         await until(
             lambda: scheduler.get_job("hourly").next_run_time <= datetime.now(UTC) + timedelta(hours=1)
         )
-        await until(lambda: site.core.planning.plan.start_s == START_S - 86400)
+        await until(lambda: "clock_doubtful" in site.alarms)
+        assert site.core.planning.plan.start_s == START_S
 
 
 async def test_a_price_file_that_breaks_raises_an_alarm_and_takes_no_price_away(tmp_path):
