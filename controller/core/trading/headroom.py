@@ -80,7 +80,7 @@ class Headroom:
         sizes_mw = np.minimum(
             [sale_mw, purchase_mw], [highest_mw - course.traded_mw, course.traded_mw - lowest_mw]
         )
-        running = course.available_mw.any(axis=0)
+        running = course.running
         sell_mw, buy_mw = running * np.floor(np.maximum(sizes_mw, 0) / lot_mw + 1e-6) * lot_mw
         return sell_mw, buy_mw
 

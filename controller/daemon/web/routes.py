@@ -263,11 +263,15 @@ def _hours(request: web.Request, default: int) -> int:
     return int(text)
 
 
+def _is_the_token(given: str, token: str) -> bool:
+    return hmac.compare_digest(ascii(given.strip()), ascii(token))
+
+
 def _authorise(request: web.Request, token: str | None) -> None:
     if token is None:
         raise web.HTTPForbidden(text="messages by HTTP are off; set http.token_file, or use the inbox folder")
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-    if scheme.lower() != "bearer" or not hmac.compare_digest(ascii(given.strip()), ascii(token)):
+    if scheme.lower() != "bearer" or not _is_the_token(given, token):
         raise web.HTTPUnauthorized(
             text="send the token as `Authorization: Bearer TOKEN`", headers={"WWW-Authenticate": "Bearer"}
         )
@@ -279,9 +283,7 @@ def _authorise_reading(request: web.Request, token: str) -> None:
     if scheme.lower() == "basic":
         with suppress(ValueError):
             given = base64.b64decode(given).decode().partition(":")[2]
-    if scheme.lower() not in ("basic", "bearer") or not hmac.compare_digest(
-        ascii(given.strip()), ascii(token)
-    ):
+    if scheme.lower() not in ("basic", "bearer") or not _is_the_token(given, token):
         text = "send the token as `Authorization: Bearer TOKEN`, or as a password"
         raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": 'Basic realm="truesoc"'})
 
